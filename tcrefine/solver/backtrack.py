@@ -1,0 +1,117 @@
+"""A sub-pixel path: the walk's mean position at each arrival time.
+
+Unlike steps along an interpolated flow, this always ends on the source, even where `dubins`
+arrival times jump. The mean is taken near one likely route, so that tied routes do not mix.
+"""
+
+import numpy as np
+
+from tcrefine._compile import inline, kernel
+from tcrefine._types import Floats
+from tcrefine.solver.graph import Graph
+from tcrefine.solver.march import Solution
+from tcrefine.solver.walk import Walk, new_edges, upwind, walk_back
+
+_SPACING = 0.5
+_RADIUS = 6.0
+_MEAN_SHIFTS = 3
+_FLOOR = 1e-6
+
+
+@inline
+def _point(graph: Graph, state: int) -> tuple[float, float, float]:
+    y, x = divmod(np.int64(graph.position[graph.node[state]]), graph.width)
+    return float(x), float(y), 2 * np.pi * graph.orientation[state] / graph.state.shape[1]
+
+
+@kernel
+def _likely_route(graph: Graph, solution: Solution, walk: Walk) -> Floats:
+    """Rows (x, y, θ, time), source first, along the edges that lead to the most visited states."""
+    times, visits = solution.arrival_time, np.zeros(len(graph.node))
+    for row in range(len(walk.states)):
+        visits[walk.states[row]] = walk.visits[row]
+    edges, state = new_edges(len(graph.stencil.incoming.move)), solution.order[-1]
+    x, y, angle = _point(graph, state)
+    rows = [(x, y, angle, times[state])]
+    while True:
+        count, _ = upwind(graph, times, state, edges, np.uintp(0))
+        best, parent = -1.0, state
+        for edge in range(count):
+            merit = edges.probability[edge] * (visits[edges.parent[edge]] + _FLOOR)
+            if merit > best:
+                best, parent = merit, edges.parent[edge]
+        if parent == state:
+            break
+        px, py, angle = _point(graph, parent)
+        parts = max(1, int(np.ceil(np.hypot(px - x, py - y) / _SPACING)))
+        for part in range(1, parts + 1):
+            left = 1 - part / parts
+            time = times[parent] + left * (times[state] - times[parent])
+            rows.append((px + left * (x - px), py + left * (y - py), angle, time))
+        x, y, state = px, py, parent
+    rows.reverse()
+    return np.array(rows)
+
+
+@kernel
+def _shift_to_mean(graph: Graph, times: Floats, walk: Walk, route: Floats) -> None:
+    """Move each inner row to the flux-weighted mean of the nearby edges that span its time."""
+    sums, level = np.zeros((len(route), 5)), len(route) - 2
+    for row in range(len(walk.states)):
+        state = walk.states[row]
+        while level > 0 and route[level, 3] > times[state]:
+            level -= 1
+        x, y, angle = _point(graph, state)
+        cos, sin = np.cos(angle), np.sin(angle)
+        for edge in range(walk.start[row], walk.start[row + 1]):
+            flux = walk.visits[row] * walk.edges.probability[edge]
+            begin, move = times[walk.edges.parent[edge]], walk.edges.move[edge]
+            i = level
+            while flux > _FLOOR and i > 0 and route[i, 3] > begin:
+                back = (times[state] - route[i, 3]) / (times[state] - begin)
+                px = x - back * graph.stencil.moves[move, 0]
+                py = y - back * graph.stencil.moves[move, 1]
+                far = ((px - route[i, 0]) ** 2 + (py - route[i, 1]) ** 2) / _RADIUS**2
+                for column, value in enumerate((px, py, cos, sin, 1.0)):
+                    sums[i, column] += flux * max(0.0, 1 - far * far) * value
+                i -= 1
+    for i in range(1, len(route) - 1):
+        if sums[i, 4] > 0:
+            x, y = sums[i, 0] / sums[i, 4], sums[i, 1] / sums[i, 4]
+            if _in_sight(graph, route[i, 0], route[i, 1], x, y):
+                route[i, 0], route[i, 1] = x, y
+                route[i, 2] = np.arctan2(sums[i, 3], sums[i, 2]) % (2 * np.pi)
+
+
+@inline
+def _in_sight(graph: Graph, x0: float, y0: float, x1: float, y1: float) -> bool:
+    for part in range(1, 17):
+        x, y = x0 + (x1 - x0) * part / 16, y0 + (y1 - y0) * part / 16
+        if graph.index[round(y) * graph.width + round(x)] == 0:
+            return False
+    return True
+
+
+@kernel
+def _without_repeats(route: Floats) -> Floats:
+    """Drop the points that `rsf` piles up where it turns on the spot; keep both ends."""
+    kept = 1
+    for i in range(1, len(route)):
+        step = np.hypot(route[i, 0] - route[kept - 1, 0], route[i, 1] - route[kept - 1, 1])
+        if step > _SPACING / 4 or i == len(route) - 1:
+            if step <= _SPACING / 4 and kept > 1:
+                kept -= 1
+            for column in range(3):
+                route[kept, column] = route[i, column]
+            kept += 1
+    return route[:kept, :3].copy()
+
+
+def backtrack(graph: Graph, solution: Solution) -> Floats:
+    """Rows (x, y, θ) about half a pixel apart, from the source to the target."""
+    walk = walk_back(graph, solution, _FLOOR, False)
+    route = _likely_route(graph, solution, walk)
+    for _ in range(_MEAN_SHIFTS):
+        _shift_to_mean(graph, solution.arrival_time, walk, route)
+    route[:, :2] -= graph.margin
+    return _without_repeats(route)

@@ -1,0 +1,92 @@
+"""Hamiltonian fast marching: solve Σ wᵢ (u(x) - u(yᵢ))₊² = ψ(x)² in order of arrival."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tcrefine._compile import inline, kernel
+from tcrefine._types import Floats, Ints
+from tcrefine.solver.barriers import is_blocked
+from tcrefine.solver.graph import NO_STATE, Graph
+from tcrefine.solver.heap import ROOT, new_heap, offer, pop
+
+_NEXT_FLOAT = 1 + 2.0**-51
+
+
+class Solution(NamedTuple):
+    """The states accepted up to the target, which is the last if it was reached."""
+
+    arrival_time: Floats  # per state; inf where not accepted
+    order: Ints
+    energy: float  # the target's arrival time
+
+
+@inline
+def add_neighbour(sums: Floats, row: np.uintp, weight: float, time: float) -> float:
+    """Add a term to one state's equation and return its new root.
+
+    The row holds W = Σ w, the weighted mean μ of the times, and R = ψ² - Σ w (uᵢ - μ)², so that
+    u = μ + √(R / W). Raw sums of squares would cancel once u is 10⁸ times ψ.
+    """
+    before, gap = sums[row, 0], time - sums[row, 1]
+    total = before + weight
+    inverse = 1 / total
+    shift = gap * weight * inverse
+    mean, rest = sums[row, 1] + shift, sums[row, 2] - before * gap * shift
+    sums[row, 0], sums[row, 1], sums[row, 2] = total, mean, rest
+    # Time must rise strictly along an edge, or the walk back would find no way down.
+    return max(mean + np.sqrt(max(rest, 0.0) * inverse), time * _NEXT_FLOAT)  # type: ignore[no-any-return]
+
+
+@kernel
+def _march(graph: Graph, cost: Floats, seeds: Ints, times: Floats, target: int) -> Solution:
+    count, branches = len(cost), np.uintp(graph.stencil.branches)
+    sums = np.empty((count * graph.stencil.branches, 3))
+    for state in range(count):
+        for branch in range(graph.stencil.branches):
+            row = np.uintp(state) * branches + np.uintp(branch)
+            sums[row, 0], sums[row, 1], sums[row, 2] = 0.0, 0.0, cost[state] ** 2
+    arrival_time, order = np.full(count, np.inf), np.empty(count, np.uint32)
+    pending = graph.state.copy()
+    links, varies = graph.stencil.outgoing, len(graph.variant) > 0
+    live = np.empty((len(links.move) + 1, 2), np.uint32)
+
+    heap, end, accepted = new_heap(count), ROOT, 0
+    for i in range(len(seeds)):
+        end = offer(heap, end, seeds[i], times[i])
+    while end > ROOT:
+        time, state = heap.keys[ROOT], heap.items[ROOT]
+        end = pop(heap, end)
+        arrival_time[state], order[accepted] = time, state
+        accepted += 1
+        if state == target:
+            break
+        node, k = graph.node[state], graph.orientation[state]
+        pending[node, k] = NO_STATE
+        here, found = np.int64(graph.position[node]), np.uintp(0)
+        # Sift the edges first, without branches: whether one is live cannot be predicted.
+        for edge in range(links.start[k], links.start[k + 1]):
+            move = links.move[edge]
+            there = graph.index[np.uintp(here + graph.steps[move])]
+            other = pending[there if move else node, links.orientation[edge]]
+            live[found, 0], live[found, 1] = edge, other
+            found += np.uintp((other != NO_STATE) & (not is_blocked(graph.blocked, node, move)))
+        for j in range(found):
+            edge, other = live[j, 0], live[j, 1]
+            weight = links.weight[graph.variant[other] if varies else np.uint8(0), edge]
+            if weight > 0:
+                row = other * branches + links.branch[edge]
+                end = offer(heap, end, other, add_neighbour(sums, row, weight, time))
+    return Solution(arrival_time, order[:accepted], arrival_time[target])
+
+
+def march(graph: Graph, cost: Floats, source: int, target: int) -> Solution:
+    """March from the state `source` until `target` is accepted, or nothing is left to reach."""
+    return _march(graph, cost, np.array([source], np.uint32), np.zeros(1), target)
+
+
+def resume_march(graph: Graph, cost: Floats, known: Floats, target: int) -> Solution:
+    """Keep the finite times in `known`, and march on from them over the other states."""
+    fixed = np.isfinite(known)
+    seeds = np.flatnonzero(fixed).astype(np.uint32)
+    return _march(graph, np.where(fixed, np.inf, cost), seeds, known[fixed], target)
