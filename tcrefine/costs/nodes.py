@@ -1,0 +1,68 @@
+"""Reading images at a band's nodes, so that costs never touch the rest of the image."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcrefine.geometry.band import Band
+from tcrefine.geometry.priors import unit_vectors
+
+_SMOOTH = np.array([0.135, 0.365, 0.365, 0.135])
+_DERIVE = np.array([-0.2, -0.2, 0.2, 0.2]) * 1.25
+
+
+class Nodes(NamedTuple):
+    """The nodes of all of one mask's bands, on the device. Node (x, y) is a pixel's corner."""
+
+    x: Tensor
+    y: Tensor
+    sign: Tensor  # -1 around a hole, whose curve runs against the object's own contour
+    states: Tensor  # the admissible states, as indices into a table (N, K)
+    harmonics: Tensor  # (5, K): 1, cos θ, sin θ, cos 2θ, sin 2θ
+
+
+def gather_nodes(bands: list[Band], like: Tensor) -> Nodes:
+    corners = np.concatenate([band.corners for band in bands])
+    admissible = np.concatenate([band.domain.admissible for band in bands])
+    sign = np.repeat([1 - 2 * b.piece.is_hole for b in bands], [len(b.domain.nodes) for b in bands])
+    cos, sin = unit_vectors(admissible.shape[1])
+    harmonics = np.stack([np.ones_like(cos), cos, sin, cos**2 - sin**2, 2 * sin * cos])
+    x, y = torch.as_tensor(corners.T, device=like.device).long()
+    states = torch.as_tensor(np.flatnonzero(admissible), device=like.device)
+    return Nodes(x, y, like.new_tensor(sign), states, like.new_tensor(harmonics))
+
+
+def around(planes: Tensor, nodes: Nodes, side: int) -> Tensor:
+    """The side x side pixels of planes (C, H, W) around each node, as (C, side², N)."""
+    channels, height, width = planes.shape
+    offsets = torch.arange(-(side // 2), side // 2, device=planes.device)[:, None]
+    rows, columns = (
+        (nodes.y + offsets).clamp_(0, height - 1),
+        (nodes.x + offsets).clamp_(0, width - 1),
+    )
+    index = (rows[:, None] * width + columns).view(1, -1)
+    return (
+        planes.reshape(channels, -1)
+        .gather(1, index.expand(channels, -1))
+        .view(channels, side**2, -1)
+    )
+
+
+def beyond_image(nodes: Nodes, shape: torch.Size) -> Tensor:
+    """Which nodes lie on the image's border, or in the padding past it."""
+    return (nodes.x <= 0) | (nodes.y <= 0) | (nodes.x >= shape[-1]) | (nodes.y >= shape[-2])
+
+
+def structure_tensor(planes: Tensor, nodes: Nodes) -> Tensor:
+    """⟨n⊥, JJᵀ n⊥⟩ at σ ≈ 1, as coefficients (N, 3) of 1, cos 2θ and sin 2θ."""
+    filters = np.stack([np.outer(_SMOOTH, _DERIVE).ravel(), np.outer(_DERIVE, _SMOOTH).ravel()])
+    dx, dy = (planes.new_tensor(filters) @ around(planes, nodes, 4)).unbind(1)
+    xx, yy, xy = (dx * dx).sum(0), (dy * dy).sum(0), (dx * dy).sum(0)
+    return torch.stack([(xx + yy) / 2, (yy - xx) / 2, -xy], dim=1)
+
+
+def at_states(coefficients: Tensor, nodes: Nodes, harmonics: list[int]) -> Tensor:
+    """Evaluate coefficients (N, len(harmonics)) of the given harmonics at each state."""
+    return (coefficients @ nodes.harmonics[harmonics]).view(-1).index_select(0, nodes.states)

@@ -1,0 +1,55 @@
+"""The default orientation score: cheap where the logit is zero, and along the image's edges."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tcrefine.costs.nodes import Nodes, around, at_states, beyond_image, structure_tensor
+
+LOG_COST_LIMIT = 9.0
+_STRONGEST_EDGE = 1.5
+
+
+def edge_score(planes: Tensor, nodes: Nodes, on_border: Tensor) -> Tensor:
+    """The paper's e per state, over its 98th percentile, so that no intensity range matters.
+
+    The nodes `on_border` score as a strong edge: there the image itself ends the object.
+    """
+    tensor = structure_tensor(planes, nodes)
+    some = tensor[:: 1 + len(tensor) // 2000, 0]
+    typical = 2 * some.kthvalue(max(1, round(0.98 * len(some)))).values + 1e-5
+    tensor = torch.where(on_border[:, None], tensor.new_tensor([1, 0, 0]), tensor / typical)
+    return at_states(tensor, nodes, [0, 3, 4]).clamp(1e-4, _STRONGEST_EDGE**2).sqrt()
+
+
+class OrientationScore(nn.Module):
+    """log ψ = a log(1 + z²) - b e + learned terms in 1, cos θ, sin θ, cos 2θ and sin 2θ."""
+
+    def __init__(self, logit_weight: float, edge_weight: float) -> None:
+        super().__init__()
+        self.logit_weight = nn.Parameter(torch.tensor(logit_weight))
+        self.edge_weight = nn.Parameter(torch.tensor(edge_weight))
+
+    def forward(self, logits: Tensor, image: Tensor, terms: Tensor | None, nodes: Nodes) -> Tensor:
+        """The cost per state, from logits (H, W), an image (channels, H, W) and terms (1, 5, h, w)."""
+        z = around(logits[None], nodes, 2)[0].mean(0)
+        on_border = beyond_image(nodes, logits.shape) & (z > 0)
+        level = self.logit_weight.to(z.dtype) * z.masked_fill(on_border, 0).square().log1p()
+        if terms is None:
+            log_cost = at_states(level[:, None], nodes, [0])
+        else:
+            at = (
+                torch.stack([nodes.x, nodes.y], 1)
+                * z.new_tensor([2 / n for n in logits.shape[::-1]])
+                - 1
+            )
+            learned = F.grid_sample(
+                terms, at[None, None], padding_mode="border", align_corners=False
+            )
+            one, cos, sin, cos2, sin2 = learned[0, :, 0]
+            coefficients = torch.stack(
+                [one + level, cos * nodes.sign, sin * nodes.sign, cos2, sin2], 1
+            )
+            log_cost = at_states(coefficients, nodes, [0, 1, 2, 3, 4])
+        log_cost = log_cost - self.edge_weight.to(z.dtype) * edge_score(image, nodes, on_border)
+        return log_cost.clamp(-LOG_COST_LIMIT, LOG_COST_LIMIT).exp()

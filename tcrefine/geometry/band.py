@@ -1,0 +1,164 @@
+"""From a mask to one closed-curve problem for each piece and hole."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tcrefine._types import Array, Bools, Floats, Ints
+from tcrefine.geometry import priors
+from tcrefine.geometry.outlines import Outline, outline_of, share_out
+from tcrefine.geometry.pieces import Piece, crop, find_pieces
+from tcrefine.geometry.skeleton import as_wall, skeleton_of, spanning_tree
+from tcrefine.solver.domain import WALL_BELOW, WALL_RIGHT, Domain
+
+BAND_SHARE = 0.06
+_NARROWEST, _WIDEST = 2.0, 32.0
+
+
+def band_width_for(area: int, share: float) -> float:
+    """A band grows with its piece: a fixed one shrinks tiny pieces and cramps large ones."""
+    return min(max(share * math.sqrt(area), _NARROWEST), _WIDEST)
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """What shapes the problems. Maps and points are in the image's frame."""
+
+    orientations: int
+    alignment: float | Floats | None
+    relax_alignment: bool
+    band_width: float | None
+    band_share: float  # of the square root of a piece's area, where `band_width` is None
+    distance: str
+    image: Floats | None = None  # (H, W, channels), for `distance="image"`
+    skeleton: Bools | None = None  # in place of each piece's own
+    landmarks: Floats | None = None  # (N, 2)
+    direction_field: Floats | None = None  # (H, W, 2)
+    curvature_prior: Floats | str | None = None  # (H, W, K), or "estimate"
+
+    def width_for(self, area: int) -> float:
+        if self.band_width is not None:
+            return max(1.5, min(self.band_width, math.sqrt(area)))
+        return band_width_for(area, self.band_share)
+
+
+class Band(NamedTuple):
+    """One closed-curve problem, on its piece's crop."""
+
+    piece: Piece
+    wall: Bools  # the skeleton, 4-connected
+    domain: Domain
+    tangent_prior: Floats  # (N, 2)
+    starts: Ints  # nodes that may be the source
+    start_normals: Floats  # outward, at each
+    start_aims: Floats  # from each, to the nearest point of the wall
+
+    @property
+    def corners(self) -> Ints:
+        """The nodes (N, 2) in the image's frame."""
+        return np.asarray(self.domain.nodes + np.array(self.piece.origin, np.int32))
+
+
+class Layout(NamedTuple):
+    """All the problems of one mask."""
+
+    mask: Bools
+    bands: list[Band]
+    specks: Bools  # the pixels of pieces and holes too small for a curve
+
+
+def _sample(values: Array, piece: Piece, nodes: Ints) -> Array:
+    """A map's values at the pixel that each node is the top left corner of."""
+    x, y = np.clip(nodes + piece.origin, 0, np.subtract(values.shape[1::-1], 1)).T
+    return np.asarray(values[y, x])
+
+
+def _seeds_and_wall(piece: Piece, given: Priors) -> tuple[Bools | None, Bools]:
+    """Where distance is measured from, if not from the wall, and the wall."""
+    region = piece.region
+    if given.landmarks is not None and not piece.is_hole:
+        points = np.rint(given.landmarks - piece.origin).astype(int)
+        points = points[((points >= 0) & (points < region.shape[::-1])).all(1)]
+        points = points[region[points[:, 1], points[:, 0]]]
+        if len(points):
+            seeds = np.zeros_like(region)
+            seeds[points[:, 1], points[:, 0]] = True
+            tree = spanning_tree(points, 1 + 100 / (0.01 + np.hypot(*priors.away_from(~region))))
+            return seeds, as_wall(tree, region)
+    if given.skeleton is not None and not piece.is_hole:
+        skeleton = crop(given.skeleton, piece) & region
+        if skeleton.any():
+            return None, as_wall(skeleton, region)
+    return None, as_wall(skeleton_of(region, round(piece.band_width)), region)
+
+
+def _tangent_prior(
+    piece: Piece, nodes: Ints, seeds: Bools, away: Ints | None, given: Priors
+) -> Floats:
+    if given.direction_field is not None:
+        field = crop(given.direction_field, piece, repeat_border=True).transpose(2, 0, 1)
+        return priors.directions_at(np.ascontiguousarray(field), nodes) * (
+            -1 if piece.is_hole else 1
+        )
+    flow: Array
+    if given.distance == "mask":
+        flow = priors.riemannian_flow(seeds, priors.mask_tensor(piece.region))
+    elif given.distance == "image" and given.image is not None:
+        tensor = priors.image_tensor(crop(given.image, piece, repeat_border=True))
+        flow = priors.riemannian_flow(seeds, tensor)
+    else:
+        flow = priors.away_from(seeds) if away is None else away
+    return priors.quarter_turn(priors.directions_at(flow, nodes))
+
+
+def _fences(wall: Bools, nodes: Ints) -> Ints:
+    """The wall runs through pixel centres, and so between nodes."""
+    padded, (x, y) = np.pad(wall, 1), nodes.T
+    at, cells = y.astype(np.intp) * padded.shape[1] + x, padded.ravel().view(np.uint8)
+    above, before = cells[at + 1], cells[at + padded.shape[1]]
+    return np.asarray(cells[at + padded.shape[1] + 1] * (above * WALL_RIGHT + before * WALL_BELOW))
+
+
+def build_band(piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given: Priors) -> Band:
+    """The problem on `nodes`, each of which has a `nearest` corner of the outline."""
+    seeds, wall = _seeds_and_wall(piece, given)
+    away = priors.away_from(wall)
+    tangent_prior = _tangent_prior(
+        piece, nodes, wall if seeds is None else seeds, away if seeds is None else None, given
+    )
+    units = priors.unit_vectors(given.orientations)
+    lengths = np.maximum(np.hypot(*outline.outward.T), 1e-9)[:, None]
+    own_tangent = priors.quarter_turn(outline.outward / lengths).take(nearest, axis=0)
+
+    if isinstance(given.alignment, np.ndarray):
+        alignment = _sample(given.alignment, piece, nodes).astype(np.float64)
+    else:
+        alignment = np.full(len(nodes), -1.0 if given.alignment is None else given.alignment)
+    if given.relax_alignment:
+        alignment = priors.relaxed(alignment, tangent_prior, own_tangent)
+    admissible = priors.admissible_states(tangent_prior, alignment, units)
+
+    curvature_prior = None
+    if isinstance(given.curvature_prior, str):
+        curvature = priors.outline_curvature(piece.region, outline.corners)[nearest, None]
+        curvature_prior = (curvature * np.sign(own_tangent @ units))[admissible]
+    elif given.curvature_prior is not None:
+        curvature_prior = _sample(given.curvature_prior, piece, nodes)[admissible]
+
+    shape = (piece.region.shape[0] + 1, piece.region.shape[1] + 1)
+    domain = Domain(shape, nodes, admissible, _fences(wall, nodes), curvature_prior)
+    starts = np.flatnonzero(
+        nodes.view(np.int64)[:, 0] == outline.corners.view(np.int64)[nearest, 0]
+    )
+    x, y = nodes[starts].T
+    aims = 0.5 - away[:, y, x].T
+    return Band(piece, wall, domain, tangent_prior, starts, outline.outward[nearest[starts]], aims)
+
+
+def lay_out(mask: Bools, given: Priors) -> Layout:
+    pieces, specks = find_pieces(mask, given.width_for)
+    outlines = [outline_of(piece.region) for piece in pieces]
+    shares = zip(pieces, outlines, share_out(pieces, outlines), strict=True)
+    return Layout(mask, [build_band(p, o, *share, given) for p, o, share in shares], specks)

@@ -1,0 +1,76 @@
+"""Solve one band's closed curve, and check it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tcrefine._compile import kernel
+from tcrefine._types import Bools, Floats, Ints
+from tcrefine.geometry.band import Band
+from tcrefine.geometry.source import Source, choose_cut
+from tcrefine.solver.geodesic import GeodesicWalk, solve_closed
+from tcrefine.solver.models import Model
+
+OK = "ok"
+_UNCHANGED = 1e-7
+_LARGEST_LOOP = 3  # pixels
+
+
+@dataclass(frozen=True)
+class Search:
+    """How curves are sought."""
+
+    model: Model
+    solver: str
+    # Nodes stand for pixel centres, and the source ignores the cost: both for a user's own cost.
+    centred: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A curve, as the change that it makes to its piece. A failed one changes nothing."""
+
+    status: str
+    energy: float = np.nan
+    rows: Ints = field(default_factory=lambda: np.zeros(0, np.intp))  # on the crop
+    columns: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
+    change: Floats = field(default_factory=lambda: np.zeros(0))  # winding number minus region
+    walk: GeodesicWalk | None = None  # kept only for a gradient
+
+
+@kernel
+def _compare(winding: Floats, region: Bools, wall: Bools) -> tuple[Ints, Ints, Floats, int, int]:
+    """The pixels that changed; the count of wall pixels left out; that of pixels in loops."""
+    rows, columns = np.empty(region.size, np.intp), np.empty(region.size, np.intp)
+    change, count, lost, looped = np.empty(region.size), 0, 0, 0
+    for y in range(region.shape[0]):
+        for x in range(region.shape[1]):
+            if abs(winding[y, x] - region[y, x]) > _UNCHANGED:
+                rows[count], columns[count], change[count] = y, x, winding[y, x] - region[y, x]
+                count += 1
+                lost += wall[y, x] and winding[y, x] < 0.49
+                looped += abs(winding[y, x] - 0.5) > 1
+    return rows[:count].copy(), columns[:count].copy(), change[:count].copy(), lost, looped
+
+
+def find_curve(
+    band: Band, cost: Floats, search: Search, source: Source | None, *, differentiable: bool
+) -> Curve:
+    """Never raises: the status says what went wrong."""
+    cut = choose_cut(band, None if search.centred else cost, source) if len(cost) else None
+    if cut is None:
+        return Curve("no_source")
+    geodesic = solve_closed(band.domain, cost, cut, model=search.model, solver=search.solver)
+    if geodesic is None:
+        return Curve("no_path")
+    walk = geodesic.walk(differentiable=differentiable)
+    winding, wall = walk.winding(centred=search.centred), band.wall
+    if search.centred:  # half a pixel off, the curve may run through the wall's own pixels
+        wall = wall & (winding < 0.1)
+    rows, columns, change, lost, looped = _compare(winding, band.piece.region, wall)
+    if lost > (np.count_nonzero(band.wall) // 2 if search.centred else 0):
+        return Curve("lost_skeleton")
+    if looped > _LARGEST_LOOP:
+        return Curve("self_crossing")
+    energy = float(geodesic.solution.energy)
+    return Curve(OK, energy, rows, columns, change, walk if differentiable else None)

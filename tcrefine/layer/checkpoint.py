@@ -1,0 +1,112 @@
+"""Checkpoints: float16 safetensors, with the configuration and a format version beside them."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor, nn
+
+from tcrefine._files import atomic
+
+FORMAT_VERSION = 1
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the checkpoints inside the package; a checkout keeps them beside it.
+_BUNDLED = next(
+    (p for p in (_PACKAGE / "checkpoints",) if p.is_dir()), _PACKAGE.parent / "checkpoints"
+)
+
+Location = str | os.PathLike[str]
+
+
+class Checkpoint(NamedTuple):
+    """`config` and the names of `tensors` have a "refiner" part, and a segmenter's a "backbone"."""
+
+    path: Path
+    config: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    def load_into(self, module: nn.Module, part: str) -> None:
+        own = {
+            k.removeprefix(f"{part}."): v
+            for k, v in self.tensors.items()
+            if k.startswith(f"{part}.")
+        }
+        try:
+            module.load_state_dict(own)
+        except RuntimeError as error:
+            raise ValueError(
+                f"The weights in {self.path} do not fit its own configuration, so the file is "
+                f"damaged. Save or fetch it again. ({str(error)[:200]})"
+            ) from None
+
+
+def _stored(tensor: Tensor) -> Tensor:
+    tensor = tensor.detach().cpu().contiguous().clone()
+    fits = tensor.is_floating_point() and tensor.half().isfinite().all()
+    return tensor.half() if fits else tensor
+
+
+def write_checkpoint(
+    location: Location,
+    config: Mapping[str, Any],
+    parts: Mapping[str, nn.Module],
+    *,
+    overwrite: bool,
+) -> None:
+    tensors = {
+        f"{p}.{k}": _stored(v)
+        for p, module in parts.items()
+        for k, v in module.state_dict().items()
+    }
+    text = json.dumps(config, default=lambda array: array.tolist())
+    metadata = {"format": "tcrefine", "format_version": str(FORMAT_VERSION), "config": text}
+    with atomic(Path(location), overwrite=overwrite) as partial:
+        save_file(tensors, partial, metadata)
+
+
+def _resolve(location: Location) -> Path:
+    bundled = {path.stem: path for path in sorted(_BUNDLED.glob("*.safetensors"))}
+    path = bundled.get(location, Path(location)) if isinstance(location, str) else Path(location)
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"No checkpoint {str(location)!r}. Give the path of a .safetensors file that tcrefine "
+            f"saved, or one of these names: {', '.join(bundled)}."
+        )
+    return path
+
+
+def read_checkpoint(location: Location, part: str = "") -> Checkpoint:
+    """Read a bundled name or a path; with `part`, only that part's tensors."""
+    path = _resolve(location)
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            tensors = {k: file.get_tensor(k) for k in file.keys() if k.startswith(part)}  # noqa: SIM118
+    except SafetensorError as error:
+        raise ValueError(
+            f"{path} is not a whole safetensors file: it is cut off, damaged or in another format "
+            f"({error}). Fetch it again. Pickled .pt and .ckpt files are never opened."
+        ) from None
+    try:
+        version, config = int(metadata["format_version"]), metadata["config"]
+        if version <= FORMAT_VERSION:
+            parsed = json.loads(config)
+            dict(parsed["refiner"])
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(
+            f"{path} holds no tcrefine configuration. Give a file written by the `save` method of "
+            "a TCSegmenter or a TCGeodesicRefiner."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade tcrefine."
+        )
+    if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
+        raise ValueError(f"{path} holds NaN or infinite weights: its training diverged.")
+    return Checkpoint(path, parsed, tensors)

@@ -1,0 +1,46 @@
+"""Several classes under one softmax: one binary problem for each, and one label per pixel."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from skimage.segmentation import find_boundaries
+from torch import Tensor
+
+from tcrefine._types import Bools, Ints
+from tcrefine.layer.threads import each
+
+
+def margins(scores: Tensor) -> Tensor:
+    """Each channel of (B, C, H, W) less the best of the others: positive where it wins."""
+    best, second = scores.topk(2, dim=1).values.split(1, dim=1)
+    winner = torch.zeros_like(scores, dtype=torch.bool).scatter_(
+        1, scores.argmax(1, keepdim=True), True
+    )
+    # In a tie the first class wins, as in argmax; the nudge says so.
+    return torch.where(winner, (scores - second).clamp_min(1e-6), scores - best)
+
+
+def _between_classes(labels: Ints) -> Bools:
+    """The pixels whose nearest boundary parts two objects, not an object and the background."""
+    if labels.all():
+        return np.ones(labels.shape, bool)
+    to_boundary = ndimage.distance_transform_edt(~find_boundaries(labels))
+    return np.asarray(ndimage.distance_transform_edt(labels) > to_boundary + 1.5)
+
+
+def partition(objects: Tensor, logits: Tensor) -> Tensor:
+    """Shares (B, C, H, W) that sum to 1, from the masks of classes 1 and up.
+
+    Two curves that draw back from a common boundary would open a gap of background, so there the
+    unclaimed share returns to the class that the logits chose. Overlaps are scaled down.
+    """
+    unclaimed = (1 - objects.sum(1, keepdim=True)).clamp_min(0)
+    heir = torch.zeros_like(unclaimed, dtype=torch.long)
+    if objects.shape[1] > 1:
+        labels = logits.argmax(1)
+        between = np.stack(each(_between_classes, labels.cpu().numpy()))
+        heir = (labels * torch.as_tensor(between, device=labels.device))[:, None]
+    shares = torch.cat([torch.zeros_like(unclaimed), objects], dim=1).scatter_add(
+        1, heir, unclaimed
+    )
+    return shares / shares.sum(1, keepdim=True)

@@ -1,0 +1,62 @@
+"""Checks on the tensors that users pass to the modules."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+_OVERSHOOT = 0.25  # what resampling and added noise may leave beyond [0, 1]
+
+
+def _check_batch(name: str, tensor: object, axes: str) -> None:
+    if not isinstance(tensor, Tensor):
+        raise TypeError(
+            f"{name} must be a tensor {axes}, not {type(tensor).__name__}. For NumPy arrays use "
+            "tcrefine.refine; of a torchvision model's output, pass output['out']."
+        )
+    if tensor.ndim != 4 or 0 in tensor.shape:
+        raise ValueError(
+            f"{name} must have shape {axes}, but has shape {tuple(tensor.shape)}. "
+            "Add any missing axis with [None]."
+        )
+    if not tensor.is_floating_point():
+        raise TypeError(
+            f"{name} must be floating point, not {tensor.dtype}. Divide 8-bit images by 255; for "
+            "a hard mask, use tcrefine.refine."
+        )
+
+
+def check_image(image: Tensor) -> None:
+    _check_batch("image", image, "(B, channels, H, W)")
+    low, high = (float(value) for value in torch.aminmax(image.detach()))
+    if low != low:  # noqa: PLR0124
+        raise ValueError("image holds NaN. Replace it first, for example with torch.nan_to_num.")
+    if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
+        raise ValueError(
+            f"image must lie in [0, 1], but runs from {low:.3g} to {high:.3g}. Pass it as it was "
+            "before it was normalised by mean and deviation, and divide 0-255 values by 255."
+        )
+
+
+def check_pair(logits: Tensor, image: Tensor) -> None:
+    _check_batch("logits", logits, "(B, C, H, W)")
+    check_image(image)
+    if len(logits) != len(image) or logits.shape[2:] != image.shape[2:]:
+        raise ValueError(
+            f"logits has shape {tuple(logits.shape)} and image has shape {tuple(image.shape)}: "
+            "batch size, height and width must match. Resize the logits to the image first."
+        )
+    if logits.device != image.device:
+        raise ValueError(f"logits is on {logits.device} and image on {image.device}. Move one.")
+    low, high = (float(value) for value in torch.aminmax(logits.detach()))
+    if low != low:  # noqa: PLR0124
+        raise ValueError(
+            "logits holds NaN, so the network has probably diverged. Lower the learning rate, "
+            "clip gradients, or use bfloat16 in place of float16."
+        )
+    if 0 <= low < 0.5 < high <= 1:
+        warnings.warn(
+            "Every value of logits lies in [0, 1], so they look like probabilities. Pass the "
+            "network's raw output, or torch.logit(p) for one channel and p.log() for several.",
+            stacklevel=2,
+        )

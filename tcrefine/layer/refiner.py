@@ -1,0 +1,190 @@
+"""`TCGeodesicRefiner`."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tcrefine._types import Bools
+from tcrefine.costs.correction import ColourCorrection, correct_at_any_size
+from tcrefine.costs.evidence import three_channels
+from tcrefine.costs.head import Head
+from tcrefine.costs.nodes import Nodes
+from tcrefine.costs.paper import paper_cost
+from tcrefine.costs.score import OrientationScore
+from tcrefine.geometry.band import Layout
+from tcrefine.geometry.closed import OK, Curve
+from tcrefine.geometry.contours import Contour, contours_of
+from tcrefine.layer.checkpoint import Checkpoint, Location, read_checkpoint, write_checkpoint
+from tcrefine.layer.classes import margins, partition
+from tcrefine.layer.inputs import check_pair
+from tcrefine.layer.options import Options, checked_options, plain
+from tcrefine.layer.outputs import RefinerOutput, fields_on_cpu
+from tcrefine.layer.rounds import Task, run_rounds
+from tcrefine.layer.threads import each, each_on
+
+_LARGEST_LOGIT = 30.0
+# A trained head leaves the curve little to move, and a narrower band is faster.
+_BAND_SHARE_WITH_HEAD = 0.025
+
+
+class TCGeodesicRefiner(nn.Module):
+    """Turns a network's logits into closed contours, and a mask that gradients pass through.
+
+    It corrects the logits with the image's colours, then redraws each piece and hole as the
+    shortest closed curve around its skeleton. It works untrained.
+
+    Args:
+        head: Add a small learned head, which corrects the logits and shapes the cost. It needs
+            training; `load("photo")` gives a trained one.
+        **options: Any of `tcrefine.Options`, such as `model="elastica"`.
+    """
+
+    def __init__(self, *, head: bool = False, **options: Any) -> None:
+        super().__init__()
+        self.options = checked_options(options)
+        self._given = {name: plain(value) for name, value in options.items()}
+        self._has_head = bool(head)
+        self.correction = Head() if head else ColourCorrection()
+        self.score = OrientationScore(*((1.0, 1.0) if head else (1.0, 4.0)))
+        self.settling = nn.Parameter(torch.tensor(1.0))
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={getattr(v, 'shape', v)!r}" for k, v in self._given.items())
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def forward(self, logits: Tensor, image: Tensor, **options: Any) -> RefinerOutput:
+        """Refine logits (B, C, H, W) on an image (B, channels, H, W) in [0, 1].
+
+        One channel is a sigmoid. Several are a softmax whose channel 0 is the background, unless
+        `multilabel` is set. `options` hold for this call alone, which suits maps and landmarks.
+        """
+        chosen = checked_options({**self._given, **options}) if options else self.options
+        check_pair(logits, image)
+        exclusive = logits.shape[1] > 1 and not chosen.multilabel
+        image = image.to(torch.promote_types(logits.dtype, torch.float32)).contiguous()
+        corrected, terms = self._correct(logits, image, chosen)
+
+        with torch.autocast(image.device.type, enabled=False):
+            objects = margins(corrected)[:, 1:] if exclusive else corrected
+            mask, energy, layouts, curves = self._draw(objects, image, terms, chosen)
+            fields = mask - 0.5
+            if exclusive:
+                mask, energy = partition(mask, corrected), F.pad(energy, (1, 0))
+                fields = margins(mask.detach())[:, 1:]
+        contours = _contours(fields, layouts, curves, int(exclusive or logits.shape[1] == 1))
+        return RefinerOutput(mask.to(logits.dtype), corrected.to(logits.dtype), energy, contours)
+
+    def _corrected_logits(self, logits: Tensor, image: Tensor) -> Tensor:
+        """`forward(...).logits` without the curves, for training on a pixel loss."""
+        return self._correct(logits, image, self.options)[0]
+
+    def _correct(
+        self, logits: Tensor, image: Tensor, options: Options
+    ) -> tuple[Tensor, list[Tensor | None]]:
+        """The corrected logits, and the head's cost terms for each channel that gets curves."""
+        batch, channels = logits.shape[:2]
+        exclusive = channels > 1 and not options.multilabel
+        logits = logits.to(image.dtype).contiguous()
+        scores = margins(logits.clamp(-1e4, 1e4)) if exclusive else logits
+        scores = scores.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        if options.preset == "paper":
+            return logits.clamp(-1e4, 1e4) if exclusive else scores, [None] * (
+                batch * (channels - exclusive)
+            )
+        colours = three_channels(image)
+
+        def correct(item: tuple[int, int]) -> tuple[Tensor, Tensor | None]:
+            b, c = item
+            return correct_at_any_size(self.correction, scores[None, None, b, c], colours[None, b])
+
+        # Of two classes, the background is the other's complement and needs no correction.
+        first = int(exclusive and channels == 2)
+        items = [(b, c) for b in range(batch) for c in range(first, channels)]
+        results = each_on(image.device, correct, items)
+        corrected = torch.cat([z for z, _ in results]).view(batch, -1, *logits.shape[2:])
+        if first:
+            corrected = torch.cat([-corrected, corrected], dim=1)
+        terms = [t for (_, c), (_, t) in zip(items, results, strict=True) if c >= exclusive]
+        return F.logsigmoid(corrected) if exclusive else corrected, terms
+
+    def _draw(
+        self, logits: Tensor, image: Tensor, terms: list[Tensor | None], options: Options
+    ) -> tuple[Tensor, Tensor, list[Layout], list[list[Curve]]]:
+        """Masks and energies for independent channels of logits."""
+        batch, channels, height, width = logits.shape
+        planes, paper = logits.reshape(-1, height, width), options.preset == "paper"
+        priors = options.priors(
+            (height, width), *([_BAND_SHARE_WITH_HEAD] if self._has_head else [])
+        )
+
+        def task(number: int, mask: Bools) -> Task:
+            picture = image[number // channels]
+
+            def cost(current: Bools, nodes: Nodes) -> Tensor:
+                if paper:
+                    return paper_cost(picture, current, nodes, options.colour_model)
+                return self.score(planes[number], picture, terms[number], nodes)  # type: ignore[no-any-return]
+
+            seen = (
+                picture.detach().permute(1, 2, 0).cpu().numpy()
+                if options.distance == "image"
+                else None
+            )
+            return Task(mask, replace(priors, image=seen), cost, single=paper)
+
+        tasks = [task(*item) for item in enumerate((planes > 0).cpu().numpy())]
+        layouts, drawn = run_rounds(tasks, options.search(), options.rounds, image)
+
+        # DDP needs a gradient for every parameter, even on a step that drew no curve.
+        tie = 0 * planes[0, 0, 0]
+        if torch.is_grad_enabled():
+            tie = tie + 0 * torch.stack([p.view(-1)[0] for p in self.parameters()]).sum()
+
+        def finish(number: int) -> Tensor:
+            z, mask = planes[number], drawn.masks[number]
+            if paper:
+                return mask + tie
+            if all(curve.status != OK for curve in drawn.curves[number]):
+                return z.sigmoid() + tie  # so that even an empty mask can learn
+            # The logit settles the pixels that the curve covers only in part.
+            claim = mask * (self.settling.to(z.dtype) * (z / 2).tanh() + tie).exp()
+            return claim / (claim + (1 - mask))
+
+        masks = torch.stack(each_on(image.device, finish, range(len(planes))))
+        energies = drawn.energies.view(batch, channels) + tie
+        return masks.view(logits.shape), energies, layouts, drawn.curves
+
+    def save(self, path: Location, *, overwrite: bool = False) -> None:
+        """Write the weights and options to a safetensors file."""
+        write_checkpoint(path, {"refiner": self._config()}, {"refiner": self}, overwrite=overwrite)
+
+    @classmethod
+    def load(cls, name_or_path: Location, **options: Any) -> Self:
+        """Load "photo", "atrium" or a file; of a segmenter, its refiner. `options` override."""
+        return cls._restore(read_checkpoint(name_or_path, "refiner"), options)
+
+    def _config(self) -> dict[str, Any]:
+        return {"head": self._has_head, **self._given}
+
+    @classmethod
+    def _restore(cls, checkpoint: Checkpoint, options: dict[str, Any]) -> Self:
+        refiner = cls(**{**checkpoint.config["refiner"], **options})
+        checkpoint.load_into(refiner, "refiner")
+        return refiner.eval()
+
+
+def _contours(
+    fields: Tensor, layouts: list[Layout], curves: list[list[Curve]], first_label: int
+) -> list[list[Contour]]:
+    batch, channels = fields.shape[:2]
+    planes = fields_on_cpu(fields.flatten(0, 1))
+    found = each(
+        lambda n: contours_of(planes[n], layouts[n], curves[n], first_label + n % channels),
+        range(len(planes)),
+    )
+    return [
+        [c for part in found[b * channels : (b + 1) * channels] for c in part] for b in range(batch)
+    ]

@@ -1,0 +1,97 @@
+"""Rounds of geometry, cost and curve, until the masks settle."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tcrefine._types import Bools
+from tcrefine.costs.nodes import Nodes, gather_nodes
+from tcrefine.geometry.band import Layout, Priors, lay_out
+from tcrefine.geometry.closed import OK, Curve, Search
+from tcrefine.geometry.pieces import largest_piece, paste
+from tcrefine.geometry.source import Source, farthest_point
+from tcrefine.layer.curves import Drawn, draw_curves
+from tcrefine.layer.threads import each, each_on
+
+_SETTLED = 0.002  # the share of a mask's area that may still move
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One binary mask to refine."""
+
+    mask: Bools
+    priors: Priors
+    cost: Callable[[Bools, Nodes], Tensor]  # from the current mask and its bands' nodes
+    source: Source | None = None
+    # The paper's pipeline: the largest piece alone, whose first skeleton and source stay.
+    single: bool = False
+
+
+def _prepare(task: Task) -> tuple[Task, Layout]:
+    layout = lay_out(largest_piece(task.mask) if task.single else task.mask, task.priors)
+    if task.single and layout.bands and task.priors.skeleton is None:
+        band = layout.bands[0]
+        priors = replace(task.priors, skeleton=paste(band.wall, band.piece, task.mask.shape))
+        task = replace(task, priors=priors, source=task.source or farthest_point(band))
+    return task, layout
+
+
+def _one_round(
+    tasks: list[Task], search: Search, like: Tensor
+) -> tuple[list[Task], list[Layout], Drawn]:
+    prepared = each(_prepare, tasks)
+
+    def cost(item: tuple[Task, Layout]) -> Tensor:
+        task, layout = item
+        if not any(band.domain.admissible.any() for band in layout.bands):
+            return like.new_zeros(0)
+        return task.cost(layout.mask, gather_nodes(layout.bands, like))
+
+    tasks, layouts = [task for task, _ in prepared], [layout for _, layout in prepared]
+    costs = torch.cat(each_on(like.device, cost, prepared))
+    return tasks, layouts, draw_curves(layouts, costs, search, [task.source for task in tasks])
+
+
+def _failures(curves: list[Curve]) -> int:
+    return sum(curve.status != OK for curve in curves)
+
+
+def run_rounds(
+    tasks: Sequence[Task], search: Search, rounds: int, like: Tensor
+) -> tuple[list[Layout], Drawn]:
+    """Refine each mask. Geometry carries no gradient, so only a mask's last round does.
+
+    A mask stops once it settles, or keeps its previous round if more curves fail in a later one.
+    """
+    current, layouts, drawn = _one_round(list(tasks), search, like)
+    active = list(range(len(tasks)))
+    for _ in range(rounds - 1):
+        masks = (drawn.masks > 0.5).cpu().numpy()
+        active = [
+            i for i in active
+            if np.count_nonzero(masks[i] != layouts[i].mask) > _SETTLED * np.count_nonzero(masks[i])
+        ]  # fmt: skip
+        if not active:
+            break
+        _, new_layouts, new = _one_round(
+            [replace(current[i], mask=masks[i]) for i in active], search, like
+        )
+        better = [
+            j
+            for j, i in enumerate(active)
+            if _failures(new.curves[j]) <= _failures(drawn.curves[i])
+        ]
+        active = [active[j] for j in better]
+        for i, j in zip(active, better, strict=True):
+            layouts[i], drawn.curves[i] = new_layouts[j], new.curves[j]
+        rows = (torch.tensor(active, dtype=torch.long, device=like.device),)
+        drawn = Drawn(
+            drawn.masks.index_put(rows, new.masks[better]),
+            drawn.energies.index_put(rows, new.energies[better]),
+            drawn.curves,
+        )
+    return layouts, drawn
