@@ -8,4 +8,5 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[np.bool_]
 Floats: TypeAlias = NDArray[np.floating[Any]]
+Index: TypeAlias = int | np.integer[Any]
 Ints: TypeAlias = NDArray[np.integer[Any]]

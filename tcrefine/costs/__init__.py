@@ -1,0 +1,1 @@
+"""From logits and images to costs, in torch."""

@@ -7,10 +7,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tcrefine.costs.evidence import ColourEvidence, opponent_colours, place_pixels
+from tcrefine.costs.evidence import (
+    ColourEvidence,
+    colour_bins,
+    likelihood_ratios,
+    opponent_colours,
+    place_pixels,
+)
 
 # Larger images are corrected at this many pixels, the scale at which the head was fitted.
 _WORKING_AREA = 200_000
+_SURE = 2.0  # a logit
 
 Corrector = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]
 
@@ -24,40 +31,72 @@ def blur(planes: Tensor) -> Tensor:
     return planes / 256
 
 
+def _agreed(first: Tensor, second: Tensor) -> Tensor:
+    """The one nearer zero if their signs agree, and else zero."""
+    return torch.minimum(first, second).relu() - (-torch.maximum(first, second)).relu()
+
+
 class ColourCorrection(nn.Module):
     """The correction that needs no training: the logits plus one round of colour evidence."""
 
     def __init__(self) -> None:
         super().__init__()
         self.evidence = ColourEvidence()
-        self.weights = nn.Parameter(torch.tensor([0.67, 0.6, 0.6]))
+        self.weights = nn.Parameter(torch.tensor([0.4, 1.2]))
 
     def forward(self, logits: Tensor, image: Tensor) -> tuple[Tensor, None]:
         with torch.autocast(logits.device.type, enabled=False):
             places, belief = place_pixels(opponent_colours(image)), (logits / 2).sigmoid()
             nearby, table = self.evidence(belief, places)
-            whole = table.gather(1, places.bins).view_as(nearby)
-            own, near, far = self.weights.to(logits.dtype)
-            return own * logits + blur(near * nearby.clamp(-4, 4) + far * whole.clamp(-4, 4)), None
+            whole = table.index_select(0, places.bins).view_as(nearby)
+            own, colour = self.weights.to(logits.dtype)
+            # Mass alone would erase a small object on a blank image.
+            return own * logits + colour * blur(_agreed(nearby.clamp(-4, 4), 3 * whole)), None
+
+
+def thin_parts(mask: Tensor) -> Tensor:
+    """The pixels of masks (..., H, W) that no 5 x 5 square of their own side holds."""
+    sides = torch.stack([mask, ~mask])
+    spread = F.pad(sides, (4, 4, 4, 4), value=True)
+    for combine in (torch.logical_and, torch.logical_or):
+        for step in (1, 1, 2):
+            spread = combine(spread[..., step:, :], spread[..., :-step, :])
+            spread = combine(spread[..., step:], spread[..., :-step])
+    return ~(spread[0] | spread[1])
+
+
+@torch.no_grad()
+def _fine_detail(logits: Tensor, image: Tensor, small: tuple[Tensor, Tensor]) -> Tensor:
+    """The flat indices of specks, thin limbs and gaps that are sure, and not against the colours."""
+    thin = thin_parts(logits[0, 0] > 0).view(-1).nonzero()[:, 0]
+    thin = thin[logits.view(-1)[thin].abs() >= _SURE]
+    if len(thin) == 0:
+        return thin
+    with torch.autocast(logits.device.type, enabled=False):
+        bins = colour_bins(opponent_colours(small[1]))
+        table = likelihood_ratios((small[0] > 0).view(-1), bins)
+        own = colour_bins(opponent_colours(image.flatten(2)[:, :, None, thin]))
+    return thin[table[own] * logits.view(-1)[thin].sign() > -0.5]
 
 
 def correct_at_any_size(
     correct: Corrector, logits: Tensor, image: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    """Run `correct` on logits (1, 1, H, W) and an image (1, 3, H, W), shrunk if they are large.
+    """Run `correct` on logits (1, 1, H, W) and an image (1, 3, H, W), sparing their fine detail.
 
-    Where the small copy's decision stands, the full-size logits stay, and with them every detail
-    that is too fine for the copy to show.
+    Large ones are corrected on a small copy, and keep their own logits where its decision stands.
     """
-    shape = logits.shape[-2:]
+    shape, before, picture = logits.shape[-2:], logits, image
     scale = math.sqrt(_WORKING_AREA / shape.numel())
-    if scale >= 1:
-        return correct(logits, image)
-    small = [max(1, round(n * scale)) for n in shape]
-    before, image = (
-        F.interpolate(t, small, mode="bilinear", antialias=True) for t in (logits, image)
-    )
-    after, terms = correct(before, image)
-    changed = F.max_pool2d(((before > 0) != (after > 0)).to(after.dtype), 5, 1, 2)
-    after, changed = (F.interpolate(t, shape, mode="bilinear") for t in (after, changed))
-    return torch.lerp(logits, after, changed), terms
+    if scale < 1:
+        small = [max(1, round(n * scale)) for n in shape]
+        before, picture = (
+            F.interpolate(t, small, mode="bilinear", antialias=True) for t in (logits, image)
+        )
+    after, terms = correct(before, picture)
+    if scale < 1:
+        changed = F.max_pool2d(((before > 0) != (after > 0)).to(after.dtype), 5, 1, 2)
+        after, changed = (F.interpolate(t, shape, mode="bilinear") for t in (after, changed))
+        after = torch.lerp(logits, after, changed)
+    kept = _fine_detail(logits, image, (before, picture))
+    return after.reshape(-1).index_copy(0, kept, logits.view(-1)[kept]).view_as(logits), terms

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 _BINS = (16, 11, 11)  # luma, and two opponent colours
 _COLOURS = _BINS[0] * _BINS[1] * _BINS[2]
 _CELLS = 6  # along each side of the image
-_OPPONENTS = ((0.3, 0.5, 0.2), (1.0, -1.0, 0.0), (0.5, 0.5, -1.0))
 
 
 def three_channels(image: Tensor) -> Tensor:
@@ -22,42 +21,60 @@ def three_channels(image: Tensor) -> Tensor:
 
 def opponent_colours(image: Tensor) -> Tensor:
     """Luma and two chromas, each in [-1, 1]. Weak chroma is stretched, since most is weak."""
-    mixed = (image.new_tensor(_OPPONENTS) @ image.flatten(2)).view(image.shape)
-    luma, chroma = mixed[:, :1], mixed[:, 1:]
-    return torch.cat([2 * luma - 1, 1.4 * chroma / (0.4 + chroma.abs())], dim=1)
+    red, green, blue = image.unbind(1)
+    luma = (red * 0.6).add_(green).add_(blue, alpha=0.4).sub_(1)
+    chromas = (red - green, red.lerp(green, 0.5).sub_(blue))
+    return torch.stack([luma, *(c / (c.abs() + 0.4).div_(1.4) for c in chromas)], dim=1)
 
 
 def colour_bins(colours: Tensor) -> Tensor:
-    """The histogram bin (B, H * W) of each pixel of `opponent_colours`."""
-    half = colours.new_tensor(_BINS)[:, None] / 2
-    steps = torch.addcmul(half, colours.detach().flatten(2).clamp(-0.999, 0.999), half).floor_()
-    return ((steps[:, 0] * _BINS[1] + steps[:, 1]) * _BINS[2] + steps[:, 2]).long()
+    """The histogram bin (H * W) of each pixel of one image's `opponent_colours`."""
+    luma, first, second = (
+        plane.clamp(-0.999, 0.999).add_(1).mul_(count / 2).floor_()
+        for plane, count in zip(colours.detach().reshape(3, -1), _BINS, strict=True)
+    )
+    return second.add_(first.add_(luma, alpha=_BINS[1]), alpha=_BINS[2]).long()
+
+
+def halved(planes: Tensor) -> Tensor:
+    """`F.avg_pool2d(planes, 2)` for even sizes, in a quarter of its time."""
+    rows = planes[..., 0::2, :] + planes[..., 1::2, :]
+    return (rows[..., 0::2] + rows[..., 1::2]).mul_(0.25)
+
+
+def likelihood_ratios(mask: Tensor, bins: Tensor) -> Tensor:
+    """For each bin, the log of its share of a flat mask over its share of the background."""
+    counts = torch.bincount(2 * bins + mask, minlength=2 * _COLOURS).view(-1, 2)
+    shares = (counts / counts.sum(0).clamp_min(1) + 3e-4).log()
+    return shares[:, 1] - shares[:, 0]
 
 
 class Places(NamedTuple):
-    """Where pixels fall in a grid of colour histograms, one for each cell of the image."""
+    """Where one image's pixels fall in a grid of histograms: cells by the colours that it uses."""
 
-    bins: Tensor  # (B, P)
-    own: Tensor  # (B, P), in the pixel's own cell
-    around: Tensor  # (B, 4 P), in the four nearest cells
-    shares: Tensor  # (4, P), their bilinear weights
+    bins: Tensor  # (P,), among all colours
+    used: Tensor  # the bins that are not empty
+    own: Tensor  # (P,), in the grid, at the pixel's own cell
+    corner: Tensor  # (P,), likewise, at the top left of the four nearest cells
+    down: Tensor  # (H, 1), the bilinear weight of the cells below that one
+    across: Tensor  # (W,), and of those to its right
 
 
 def place_pixels(colours: Tensor) -> Places:
     def along(count: int) -> tuple[Tensor, Tensor, Tensor]:
         at = (torch.arange(count, device=colours.device) + 0.5) * (_CELLS / count)
         between = (at - 0.5).clamp(0, _CELLS - 1.001)
-        first, share = between.long(), between.frac().to(colours.dtype)
-        return at.long(), torch.stack([first, first + 1]), torch.stack([1 - share, share])
+        return at.long(), between.long(), between.frac().to(colours.dtype)
 
-    (row, rows, down), (column, columns, across) = map(along, colours.shape[-2:])
-    own = (row[:, None] * _CELLS + column).flatten() * _COLOURS
-    around = rows[:, None, :, None] * (_CELLS * _COLOURS) + columns[None, :, None, :] * _COLOURS
-    shares = down[:, None, :, None] * across[None, :, None, :]
+    (row, top, down), (column, left, across) = map(along, colours.shape[-2:])
     bins = colour_bins(colours)
-    return Places(
-        bins, own + bins, (around.view(4, -1) + bins[:, None]).flatten(1), shares.view(4, -1)
+    present = torch.bincount(bins, minlength=_COLOURS) > 0
+    used, rank = present.nonzero()[:, 0], (present.cumsum(0) - 1).index_select(0, bins)
+    own, corner = (
+        (rank.view(len(y), -1) + x * len(used)).add_(y[:, None] * (_CELLS * len(used))).view(-1)
+        for y, x in ((row, column), (top, left))
     )
+    return Places(bins, used, own, corner, down[:, None], across)
 
 
 def _gaussian(count: int, log_width: Tensor) -> Tensor:
@@ -75,24 +92,36 @@ class ColourEvidence(nn.Module):
         self.log_widths = nn.Parameter(torch.tensor([0.7, 0.5, 0.5, 0.8]).log())
 
     def forward(self, probability: Tensor, places: Places) -> tuple[Tensor, Tensor]:
-        """For a mask (B, 1, H, W): the ratio of masses nearby, as a map of the same shape, and the
-        ratio of likelihoods over the whole image, as a table (B, bins)."""
-        batch, inside = len(probability), probability.flatten(1)
-        grid = inside.new_zeros(batch, 2, _CELLS**2 * _COLOURS)
-        mass = torch.stack([inside, 1 - inside], dim=1) / inside.shape[1]
-        grid = grid.scatter_add(2, places.own[:, None].expand(-1, 2, -1), mass)
+        """For a mask (1, 1, H, W): the ratio of masses nearby, as a map of the same shape, and the
+        ratio of likelihoods over the whole image, for each bin."""
+        inside, used = probability.reshape(-1), places.used
+        mass = torch.stack([inside, 1 - inside]) / len(inside)
+        grid = mass.new_zeros(2, _CELLS**2 * len(used)).scatter_add_(
+            1, places.own.expand(2, -1), mass
+        )
+        grid = grid.view(2, _CELLS**2, -1)
+        widths = self.log_widths.to(mass.dtype)
+        luma, first, second, near = map(_gaussian, (*_BINS, _CELLS), widths)
 
-        widths = self.log_widths.to(inside.dtype)
-        chroma = torch.kron(_gaussian(_BINS[1], widths[1]), _gaussian(_BINS[2], widths[2]))
-        grid = _gaussian(_BINS[0], widths[0]) @ (grid.view(-1, _BINS[0], len(chroma)) @ chroma)
-        grid = grid.view(batch, 2, _CELLS**2, _COLOURS)
+        # The kernel between each used colour and all others; most photos use a tenth of them.
+        chroma, (level, hue) = (
+            torch.kron(first, second),
+            (used // (_COLOURS // _BINS[0]), used % (_COLOURS // _BINS[0])),
+        )
+        luma, chroma = luma.index_select(0, level), chroma.index_select(0, hue)
+        like = luma.index_select(1, level) * chroma.index_select(1, hue)
+        nearby = (torch.kron(near, near) @ (grid @ like) + 3e-5).log()
+        ratios = (nearby[0] - nearby[1]).view(-1)
+        a, b, c, d = (
+            ratios[cell * len(used) :].index_select(0, places.corner).view_as(probability)
+            for cell in (0, 1, _CELLS, _CELLS + 1)
+        )
+        ratio = a.lerp(b, places.across).lerp(c.lerp(d, places.across), places.down)
 
-        near = _gaussian(_CELLS, widths[3])
-        nearby = (torch.kron(near, near) @ grid + 3e-5).log()
-        ratio = (nearby[:, 0] - nearby[:, 1]).flatten(1).gather(1, places.around)
-        ratio = (ratio.view(batch, 4, -1) * places.shares).sum(1)
-        whole = (grid.sum(2) / (mass.sum(2, keepdim=True) + 1e-5) + 3e-4).log()
-        return ratio.view(probability.shape), whole[:, 0] - whole[:, 1]
+        totals = grid.sum(1)
+        shares = totals / (totals.sum(1, keepdim=True) + 1e-5)
+        whole = ((shares[:, None] * luma.T) @ chroma + 3e-4).log().view(2, -1)
+        return ratio, whole[0] - whole[1]
 
 
 def box_blur(planes: Tensor, radius: int) -> Tensor:

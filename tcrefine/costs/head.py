@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from tcrefine.costs.evidence import (
     ColourEvidence,
     colour_bins,
+    halved,
     local_contrast,
     opponent_colours,
     place_pixels,
@@ -44,12 +45,12 @@ class _Level(nn.Module):
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         inner = self.down(x).relu_()
-        inner = (inner + self.first(inner)).relu_()
+        inner = self.first(inner).add_(inner).relu_()
         if context is not None:
             inner = inner + context
         if self.below is not None:
             inner = self.below(inner)
-        return x + _resize(self.up(self.second(inner).relu_()), x)
+        return _resize(self.up(self.second(inner).relu_()), x).add_(x)
 
 
 def _resize(planes: Tensor, like: Tensor) -> Tensor:
@@ -61,7 +62,7 @@ def _channels_last(*planes: Tensor) -> Tensor:
 
 
 def _squash(values: Tensor) -> Tensor:
-    return values / (1 + values.abs() / 3)
+    return values / values.abs().div_(3).add_(1)
 
 
 class Head(nn.Module):
@@ -76,7 +77,7 @@ class Head(nn.Module):
         self.fine_mix, self.fine_out = _Conv(16, 16), _Conv(16, 4 + HARMONICS, gain=0)
 
     def forward(self, logits: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Logits (N, 1, H, W) and images (N, 3, H, W) to new logits and (N, 5, H/2, W/2) terms."""
+        """Logits (1, 1, H, W) and an image (1, 3, H, W) to new logits and (1, 5, H/2, W/2) terms."""
         height, width = logits.shape[-2:]
         padding = (0, max(32 - width, -width % 4), 0, max(32 - height, -height % 4))
         if any(padding):
@@ -85,12 +86,12 @@ class Head(nn.Module):
 
         with exact:
             colours, given = opponent_colours(image), _squash(logits / 2)
-            half_colours, half_given = F.avg_pool2d(colours, 2), F.avg_pool2d(given, 2)
+            half_colours, half_given = halved(colours), halved(given)
             places, belief = place_pixels(half_colours), (3 * half_given).sigmoid()
             nearby, table = self.first_evidence(belief, places)
-            whole = table.gather(1, places.bins).view_as(nearby)
+            whole = table.index_select(0, places.bins).view_as(nearby)
             evidence = _squash(torch.cat([nearby, whole], dim=1)) / 2
-            planes = (
+            planes: tuple[Tensor, ...] = (
                 2 * half_colours,
                 half_given / 2,
                 2 * belief - 1,
@@ -106,8 +107,8 @@ class Head(nn.Module):
             rough = 2 * (half_given + evidence[:, :1] + change)
             belief = rough.sigmoid()
             nearby, table = self.second_evidence(belief, places)
-            whole = _squash(table / 2).gather(1, colour_bins(colours)).view_as(logits)
-            line = local_contrast(F.avg_pool2d(belief, 2), F.avg_pool2d(half_colours, 2))
+            whole = _squash(table / 2).index_select(0, colour_bins(colours)).view_as(logits)
+            line = local_contrast(halved(belief), halved(half_colours))
             line, rough = _resize(line, logits), _resize(rough, logits)
             contrast = torch.tanh(((line[:, :3] * colours).sum(1, keepdim=True) + line[:, 3:]) / 2)
             nearby = _resize(_squash(nearby / 2), logits)

@@ -31,7 +31,7 @@ class OrientationScore(nn.Module):
         self.edge_weight = nn.Parameter(torch.tensor(edge_weight))
 
     def forward(self, logits: Tensor, image: Tensor, terms: Tensor | None, nodes: Nodes) -> Tensor:
-        """The cost per state, from logits (H, W), an image (channels, H, W) and terms (1, 5, h, w)."""
+        """The cost per state, from logits (H, W), an image (C, H, W) and terms (1, 5, h, w)."""
         z = around(logits[None], nodes, 2)[0].mean(0)
         on_border = beyond_image(nodes, logits.shape) & (z > 0)
         level = self.logit_weight.to(z.dtype) * z.masked_fill(on_border, 0).square().log1p()

@@ -1,0 +1,1 @@
+"""From masks to closed-curve problems, and from solved curves to contours."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from tcrefine._types import Array, Bools, Floats, Ints
 from tcrefine.geometry import priors
+from tcrefine.geometry.grids import framed
 from tcrefine.geometry.outlines import Outline, outline_of, share_out
 from tcrefine.geometry.pieces import Piece, crop, find_pieces
 from tcrefine.geometry.skeleton import as_wall, skeleton_of, spanning_tree
@@ -15,11 +16,19 @@ from tcrefine.solver.domain import WALL_BELOW, WALL_RIGHT, Domain
 
 BAND_SHARE = 0.06
 _NARROWEST, _WIDEST = 2.0, 32.0
+_BEYOND_ANY_IMAGE = 2.0**15
 
 
 def band_width_for(area: int, share: float) -> float:
     """A band grows with its piece: a fixed one shrinks tiny pieces and cramps large ones."""
     return min(max(share * math.sqrt(area), _NARROWEST), _WIDEST)
+
+
+class Source(NamedTuple):
+    """A point (x, y) that the curve should pass through, and perhaps its angle there."""
+
+    point: tuple[float, float]
+    tangent: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +38,20 @@ class Priors:
     orientations: int
     alignment: float | Floats | None
     relax_alignment: bool
-    band_width: float | None
+    band_width: float | None  # inf for the whole image
     band_share: float  # of the square root of a piece's area, where `band_width` is None
     distance: str
     image: Floats | None = None  # (H, W, channels), for `distance="image"`
     skeleton: Bools | None = None  # in place of each piece's own
+    source: Source | None = None
+    real_specks: Bools | None = None  # if given, specks anywhere else are noise, and are dropped
     landmarks: Floats | None = None  # (N, 2)
     direction_field: Floats | None = None  # (H, W, 2)
     curvature_prior: Floats | str | None = None  # (H, W, K), or "estimate"
 
     def width_for(self, area: int) -> float:
+        if self.band_width == math.inf:
+            return _BEYOND_ANY_IMAGE
         if self.band_width is not None:
             return max(1.5, min(self.band_width, math.sqrt(area)))
         return band_width_for(area, self.band_share)
@@ -54,6 +67,7 @@ class Band(NamedTuple):
     starts: Ints  # nodes that may be the source
     start_normals: Floats  # outward, at each
     start_aims: Floats  # from each, to the nearest point of the wall
+    source: Source | None
 
     @property
     def corners(self) -> Ints:
@@ -115,7 +129,7 @@ def _tangent_prior(
 
 def _fences(wall: Bools, nodes: Ints) -> Ints:
     """The wall runs through pixel centres, and so between nodes."""
-    padded, (x, y) = np.pad(wall, 1), nodes.T
+    padded, (x, y) = framed(wall), nodes.T
     at, cells = y.astype(np.intp) * padded.shape[1] + x, padded.ravel().view(np.uint8)
     above, before = cells[at + 1], cells[at + padded.shape[1]]
     return np.asarray(cells[at + padded.shape[1] + 1] * (above * WALL_RIGHT + before * WALL_BELOW))
@@ -132,6 +146,7 @@ def build_band(piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given
     lengths = np.maximum(np.hypot(*outline.outward.T), 1e-9)[:, None]
     own_tangent = priors.quarter_turn(outline.outward / lengths).take(nearest, axis=0)
 
+    alignment: Floats
     if isinstance(given.alignment, np.ndarray):
         alignment = _sample(given.alignment, piece, nodes).astype(np.float64)
     else:
@@ -149,16 +164,20 @@ def build_band(piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given
 
     shape = (piece.region.shape[0] + 1, piece.region.shape[1] + 1)
     domain = Domain(shape, nodes, admissible, _fences(wall, nodes), curvature_prior)
-    starts = np.flatnonzero(
-        nodes.view(np.int64)[:, 0] == outline.corners.view(np.int64)[nearest, 0]
-    )
-    x, y = nodes[starts].T
-    aims = 0.5 - away[:, y, x].T
-    return Band(piece, wall, domain, tangent_prior, starts, outline.outward[nearest[starts]], aims)
+    on_outline = nodes.view(np.int64)[:, 0] == outline.corners.view(np.int64)[nearest, 0]
+    if given.source is not None:
+        on_outline |= np.hypot(*(nodes - 0.5 + piece.origin - given.source.point).T) < 3
+    starts = np.flatnonzero(on_outline)
+    x, y = np.minimum(nodes[starts], np.subtract(wall.shape[::-1], 1)).T
+    aims = (0.5 - away[:, y, x].T) + (np.stack([x, y], 1) - nodes[starts])
+    normals = outline.outward[nearest[starts]]
+    return Band(piece, wall, domain, tangent_prior, starts, normals, aims, given.source)
 
 
 def lay_out(mask: Bools, given: Priors) -> Layout:
     pieces, specks = find_pieces(mask, given.width_for)
+    if given.real_specks is not None and specks.any():
+        mask, specks = mask ^ (specks & ~given.real_specks), specks & given.real_specks
     outlines = [outline_of(piece.region) for piece in pieces]
     shares = zip(pieces, outlines, share_out(pieces, outlines), strict=True)
     return Layout(mask, [build_band(p, o, *share, given) for p, o, share in shares], specks)

@@ -7,7 +7,7 @@ import numpy as np
 from tcrefine._compile import kernel
 from tcrefine._types import Bools, Floats, Ints
 from tcrefine.geometry.band import Band
-from tcrefine.geometry.source import Source, choose_cut
+from tcrefine.geometry.source import choose_cut
 from tcrefine.solver.geodesic import GeodesicWalk, solve_closed
 from tcrefine.solver.models import Model
 
@@ -53,11 +53,9 @@ def _compare(winding: Floats, region: Bools, wall: Bools) -> tuple[Ints, Ints, F
     return rows[:count].copy(), columns[:count].copy(), change[:count].copy(), lost, looped
 
 
-def find_curve(
-    band: Band, cost: Floats, search: Search, source: Source | None, *, differentiable: bool
-) -> Curve:
+def find_curve(band: Band, cost: Floats, search: Search, *, differentiable: bool) -> Curve:
     """Never raises: the status says what went wrong."""
-    cut = choose_cut(band, None if search.centred else cost, source) if len(cost) else None
+    cut = choose_cut(band, None if search.centred else cost) if len(cost) else None
     if cut is None:
         return Curve("no_source")
     geodesic = solve_closed(band.domain, cost, cut, model=search.model, solver=search.solver)

@@ -10,6 +10,7 @@ import contourpy
 import numpy as np
 from skimage.measure import points_in_poly
 
+from tcrefine._compile import kernel
 from tcrefine._types import Floats
 from tcrefine.geometry.band import Layout
 from tcrefine.geometry.closed import OK, Curve
@@ -42,6 +43,20 @@ def signed_area(ring: Floats) -> float:
     return float(ring[:-1, 0] @ ring[1:, 1] - ring[1:, 0] @ ring[:-1, 1]) / 2
 
 
+@kernel
+def _framed_field(field: Floats) -> Floats:
+    """Add a frame of mirrored values, which puts a line exactly on the image's border."""
+    height, width = field.shape
+    values = np.empty((height + 2, width + 2))
+    for y in range(height + 2):
+        for x in range(width + 2):
+            value = field[min(max(y - 1, 0), height - 1), min(max(x - 1, 0), width - 1)]
+            inside = value > 0 and 0 < y <= height and 0 < x <= width
+            # The nudge joins pieces across corners.
+            values[y, x] = max(abs(value), _CLEARANCE) * (1 + 1e-6 if inside else -1.0)
+    return values
+
+
 def level_lines(field: Floats) -> list[Floats]:
     """Closed rings where `field` (H, W) changes sign, with the positive side inside."""
     above = field > 0
@@ -50,11 +65,9 @@ def level_lines(field: Floats) -> list[Floats]:
         return []
     top, left = max(rows[0] - 1, 0), max(columns[0] - 1, 0)
     box = np.s_[top : rows[-1] + 2, left : columns[-1] + 2]
-    # Mirrored values put the line exactly on the image's border. Pieces join across corners.
-    values = np.pad(np.maximum(np.abs(field[box]), _CLEARANCE).astype(np.float64), 1, mode="edge")
-    values *= np.where(np.pad(above[box], 1), 1 + 1e-6, -1)
+    values = _framed_field(np.ascontiguousarray(field[box], np.float64))
     lines = contourpy.contour_generator(z=values, line_type="Separate").lines(0.0)
-    return [cast(Floats, ring) + (left - 1, top - 1) for ring in lines]
+    return [cast(Floats, ring) + np.array([left - 1, top - 1]) for ring in lines]
 
 
 def _owners(rings: list[Floats], areas: list[float], layout: Layout) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from tcrefine._types import Bools, Ints
+from tcrefine.geometry.grids import framed
 
 # How far a curve may run beyond the image, so that an object on the border keeps square corners.
 PADDING = 4
@@ -32,7 +33,7 @@ def crop(planes: np.ndarray, piece: Piece, *, repeat_border: bool = False) -> np
     top, left = max(-y, 0), max(-x, 0)
     margins = [(top, height - top - part.shape[0]), (left, width - left - part.shape[1])]
     margins += [(0, 0)] * (planes.ndim - 2)
-    return np.pad(part, margins, mode="edge" if repeat_border else "constant")  # type: ignore[call-overload,no-any-return]
+    return np.pad(part, margins, mode="edge" if repeat_border else "constant")  # type: ignore[call-overload]
 
 
 def paste(cells: Bools, piece: Piece, shape: tuple[int, ...]) -> Bools:
@@ -43,13 +44,13 @@ def paste(cells: Bools, piece: Piece, shape: tuple[int, ...]) -> Bools:
 
 
 def _filled(region: Bools, is_hole: bool) -> Bools:
-    around, _ = ndimage.label(~np.pad(region, 1), _EIGHT if is_hole else None)
+    around, _ = ndimage.label(~framed(region), _EIGHT if is_hole else None)
     return np.asarray(around[1:-1, 1:-1] != 1)
 
 
 def _labelled(mask: Bools) -> tuple[Ints, Ints]:
     """Labels of the pieces, and of the background's parts, of which part 1 is the outside."""
-    return ndimage.label(mask, _EIGHT)[0], ndimage.label(~np.pad(mask, 1))[0][1:-1, 1:-1]
+    return ndimage.label(mask, _EIGHT)[0], ndimage.label(~framed(mask))[0][1:-1, 1:-1]
 
 
 def count_pieces(mask: Bools) -> int:
@@ -94,7 +95,9 @@ def find_pieces(mask: Bools, band_width: Callable[[int], float]) -> tuple[list[P
                 (min(room, start + PADDING), min(room, side - start - size + PADDING))
                 for start, size, side in zip(starts, region.shape, mask.shape, strict=True)
             ]
-            region = np.pad(_filled(region, is_hole) if has_holes else region, margins)
+            region = framed(
+                _filled(region, is_hole) if has_holes else region, *margins[0], *margins[1]
+            )
             origin = (starts[1] - margins[1][0], starts[0] - margins[0][0])
             pieces.append(Piece(region, origin, is_hole, width))
     return pieces, specks

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from skimage.graph import route_through_array
 
 from tcrefine._compile import inline, kernel
-from tcrefine._types import Bools, Ints
+from tcrefine._types import Bools, Index, Ints
 
 _SIMPLE = 4
 
@@ -20,7 +20,7 @@ def _rules() -> Ints:
     two passes peels the pixel, and bit 2 whether it can go without changing the topology."""
     x = [(np.arange(256) >> (i % 8)) & 1 for i in range(9)]
     simple = sum((1 - x[i]) & (x[i + 1] | x[i + 2]) for i in (0, 2, 4, 6)) == 1
-    spread = np.minimum(*(sum(x[i] | x[i + 1] for i in range(first, 8, 2)) for first in (0, 1)))
+    spread = np.array([x[i] | x[i + 1] for i in range(8)]).reshape(4, 2, -1).sum(0).min(0)
     peel = simple & (spread >= 2) & (spread <= 3)
     first, second = (
         peel & ((x[i + 1] | x[i + 2] | (1 - x[(i + 7) % 8])) & x[i] == 0) for i in (0, 4)
@@ -32,7 +32,7 @@ _RULES = _rules()
 
 
 @inline
-def _ring(cells: Ints, at: int, steps: Ints) -> np.uintp:
+def _ring(cells: Ints, at: Index, steps: Ints) -> np.uintp:
     code = 0
     for i in range(8):
         code |= cells[np.uintp(at + steps[i])] << i
@@ -96,7 +96,7 @@ def skeleton_of(region: Bools, trim: int) -> Bools:
 
 @kernel
 def as_wall(skeleton: Bools, region: Bools) -> Bools:
-    """Make a skeleton 4-connected, inside the region where possible: edges slip through diagonals."""
+    """Make a skeleton 4-connected, within the region if possible: edges slip through diagonals."""
     wall = skeleton.copy()
     height, width = wall.shape
     for y in range(1, height - 1):

@@ -1,24 +1,15 @@
 """Where a closed curve starts, and the cut through that point."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tcrefine._compile import inline, kernel
 from tcrefine._types import Bools, Floats, Ints
-from tcrefine.geometry.band import Band
+from tcrefine.geometry.band import Band, Source
 from tcrefine.geometry.priors import quarter_turn, unit_vectors
 from tcrefine.solver.domain import WALL_BELOW, WALL_RIGHT, Cut
 
 _IN_BAND = 4
 _HIT_WALL, _LEFT_INSIDE, _LEFT_OUTSIDE = 0, 1, 2
-
-
-class Source(NamedTuple):
-    """A point (x, y) that the curve should pass through, and perhaps its angle there."""
-
-    point: tuple[float, float]
-    tangent: float | None = None
 
 
 @inline
@@ -62,14 +53,14 @@ def farthest_point(band: Band) -> Source:
     return Source((far[0], far[1]))
 
 
-def choose_cut(band: Band, cost: Floats | None, source: Source | None = None) -> Cut | None:
-    """Cut at the usable point nearest to `source`, or else where the boundary is surest.
+def choose_cut(band: Band, cost: Floats | None) -> Cut | None:
+    """Cut at the usable point nearest to the band's source, or else where the boundary is surest.
 
     The curve must pass through its source, so that is a straight stretch of the outline which
     agrees with the prior and, if `cost` (per state) is given, is cheap. The cut aims at the nearest
     point of the wall, so it cannot miss it.
     """
-    domain, starts = band.domain, band.starts
+    domain, starts, source = band.domain, band.starts, band.source
     nodes, admissible = domain.nodes[starts], domain.admissible[starts]
     aims = band.start_aims / np.hypot(*band.start_aims.T)[:, None]
     grid = np.zeros(domain.shape, np.uint8)
@@ -89,9 +80,10 @@ def choose_cut(band: Band, cost: Floats | None, source: Source | None = None) ->
     else:
         doubt = -4 * np.einsum("ni,ni->n", tangents, forward) - 4 * fit.max(1, initial=-1)
         if cost is not None:
-            first = np.concatenate([[0], np.count_nonzero(domain.admissible, axis=1).cumsum()])
-            rank = admissible.cumsum(1)[np.arange(len(starts)), orientation] - 1
-            doubt += np.log(cost[first[starts] + rank])
+            states = np.flatnonzero(domain.admissible)
+            doubt += np.log(
+                cost[np.searchsorted(states[:-1], starts * units.shape[1] + orientation)]
+            )
         doubt = np.round(doubt, 1)  # ties fall the same way whatever the rounding error
     doubt[np.isnan(lengths[:, 0]) | np.isinf(fit.max(1))] = np.inf
     if not np.isfinite(doubt).any():

@@ -1,0 +1,1 @@
+"""The autograd function and the modules."""

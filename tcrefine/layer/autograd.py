@@ -50,4 +50,4 @@ def needs_gradient(cost: Tensor, solver: str) -> bool:
 
 def attach(cost: Tensor, solved: Solved) -> tuple[Tensor, Tensor]:
     """The solve's mask values and energies, as tensors that are differentiable in `cost`."""
-    return _Geodesic.apply(cost, solved)  # type: ignore[no-any-return]
+    return _Geodesic.apply(cost, solved)

@@ -21,6 +21,8 @@ class BackboneConfig:
     classes: int = 1
     size: int | None = 224
     spacing: float | None = None
+    window: int | None = None
+    three_planes: bool = False
 
 
 def build_backbone(config: BackboneConfig, *, pretrained: bool) -> nn.Module:
@@ -36,7 +38,7 @@ def build_backbone(config: BackboneConfig, *, pretrained: bool) -> nn.Module:
     )
     # Batch norm on the pooled 1 x 1 map cannot train on a batch of one.
     network.set_submodule("decoder.aspp.0.convs.4.2", nn.GroupNorm(1, config.decoder_channels))
-    return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload,no-any-return]
+    return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
 def run_backbone(network: nn.Module, images: Tensor, size: int | None) -> Tensor:

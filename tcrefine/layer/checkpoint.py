@@ -16,9 +16,7 @@ from tcrefine._files import atomic
 FORMAT_VERSION = 1
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the checkpoints inside the package; a checkout keeps them beside it.
-_BUNDLED = next(
-    (p for p in (_PACKAGE / "checkpoints",) if p.is_dir()), _PACKAGE.parent / "checkpoints"
-)
+_BUNDLED = (_PACKAGE if (_PACKAGE / "checkpoints").is_dir() else _PACKAGE.parent) / "checkpoints"
 
 Location = str | os.PathLike[str]
 
@@ -69,13 +67,16 @@ def write_checkpoint(
         save_file(tensors, partial, metadata)
 
 
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in _BUNDLED.glob("*.safetensors"))
+
+
 def _resolve(location: Location) -> Path:
-    bundled = {path.stem: path for path in sorted(_BUNDLED.glob("*.safetensors"))}
-    path = bundled.get(location, Path(location)) if isinstance(location, str) else Path(location)
+    path = _BUNDLED / f"{location}.safetensors" if location in bundled_names() else Path(location)
     if not path.is_file():
         raise FileNotFoundError(
             f"No checkpoint {str(location)!r}. Give the path of a .safetensors file that tcrefine "
-            f"saved, or one of these names: {', '.join(bundled)}."
+            f"saved, or one of these names: {', '.join(bundled_names())}."
         )
     return path
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from tcrefine._types import Floats, Ints
 from tcrefine.geometry.band import Band, Layout
 from tcrefine.geometry.closed import OK, Curve, Search, find_curve
-from tcrefine.geometry.source import Source
 from tcrefine.layer.autograd import Solved, attach, needs_gradient, to_numpy
 from tcrefine.layer.threads import each
 
@@ -46,9 +45,7 @@ def _join(parts: list[np.ndarray], dtype: type = np.float64) -> np.ndarray:
     return np.concatenate([np.zeros(0, dtype), *parts])
 
 
-def draw_curves(
-    layouts: Sequence[Layout], cost: Tensor, search: Search, sources: Sequence[Source | None]
-) -> Drawn:
+def draw_curves(layouts: Sequence[Layout], cost: Tensor, search: Search) -> Drawn:
     """Solve every band of every layout. `cost` holds all their states, in that order."""
     differentiable = needs_gradient(cost, search.solver)
     bands = [(number, band) for number, layout in enumerate(layouts) for band in layout.bands]
@@ -57,9 +54,7 @@ def draw_curves(
     jobs = [_Job(*band, values) for band, values in zip(bands, costs, strict=False)]
 
     def solve(job: _Job) -> tuple[Curve, Ints]:
-        curve = find_curve(
-            job.band, job.cost, search, sources[job.mask], differentiable=differentiable
-        )
+        curve = find_curve(job.band, job.cost, search, differentiable=differentiable)
         curve, pixels = _on_image(curve, job.band, layouts[job.mask])
         return curve, pixels + job.mask * layouts[0].mask.size
 

@@ -29,7 +29,7 @@ def _check_batch(name: str, tensor: object, axes: str) -> None:
 def check_image(image: Tensor) -> None:
     _check_batch("image", image, "(B, channels, H, W)")
     low, high = (float(value) for value in torch.aminmax(image.detach()))
-    if low != low:  # noqa: PLR0124
+    if low != low:
         raise ValueError("image holds NaN. Replace it first, for example with torch.nan_to_num.")
     if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
         raise ValueError(
@@ -49,7 +49,7 @@ def check_pair(logits: Tensor, image: Tensor) -> None:
     if logits.device != image.device:
         raise ValueError(f"logits is on {logits.device} and image on {image.device}. Move one.")
     low, high = (float(value) for value in torch.aminmax(logits.detach()))
-    if low != low:  # noqa: PLR0124
+    if low != low:
         raise ValueError(
             "logits holds NaN, so the network has probably diverged. Lower the learning rate, "
             "clip gradients, or use bfloat16 in place of float16."

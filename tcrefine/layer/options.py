@@ -133,7 +133,7 @@ def _is_array(value: Any, ranks: tuple[int, ...], last: int | None = None) -> bo
     )
 
 
-def _expectations(o: Options) -> dict[str, tuple[bool, str]]:
+def _expectations(o: Options) -> dict[str, tuple[object, str]]:
     alignment, prior = o.alignment, o.curvature_prior
     is_cosine = isinstance(alignment, Real) or _is_array(alignment, (2,))
     return {

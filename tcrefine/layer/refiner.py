@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tcrefine._types import Bools
-from tcrefine.costs.correction import ColourCorrection, correct_at_any_size
+from tcrefine.costs.correction import ColourCorrection, correct_at_any_size, thin_parts
 from tcrefine.costs.evidence import three_channels
 from tcrefine.costs.head import Head
 from tcrefine.costs.nodes import Nodes
@@ -27,7 +27,7 @@ from tcrefine.layer.threads import each, each_on
 
 _LARGEST_LOGIT = 30.0
 # A trained head leaves the curve little to move, and a narrower band is faster.
-_BAND_SHARE_WITH_HEAD = 0.025
+_BAND_SHARE_WITH_HEAD = 0.018
 
 
 class TCGeodesicRefiner(nn.Module):
@@ -48,8 +48,8 @@ class TCGeodesicRefiner(nn.Module):
         self._given = {name: plain(value) for name, value in options.items()}
         self._has_head = bool(head)
         self.correction = Head() if head else ColourCorrection()
-        self.score = OrientationScore(*((1.0, 1.0) if head else (1.0, 4.0)))
-        self.settling = nn.Parameter(torch.tensor(1.0))
+        self.score = OrientationScore(*((0.5, 2.5) if head else (0.5, 4.0)))
+        self.settling = nn.Parameter(torch.tensor(0.5))
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={getattr(v, 'shape', v)!r}" for k, v in self._given.items())
@@ -69,7 +69,8 @@ class TCGeodesicRefiner(nn.Module):
 
         with torch.autocast(image.device.type, enabled=False):
             objects = margins(corrected)[:, 1:] if exclusive else corrected
-            mask, energy, layouts, curves = self._draw(objects, image, terms, chosen)
+            given = margins(logits.detach())[:, 1:] > 0 if exclusive else logits > 0
+            mask, energy, layouts, curves = self._draw(objects, given, image, terms, chosen)
             fields = mask - 0.5
             if exclusive:
                 mask, energy = partition(mask, corrected), F.pad(energy, (1, 0))
@@ -98,6 +99,8 @@ class TCGeodesicRefiner(nn.Module):
 
         def correct(item: tuple[int, int]) -> tuple[Tensor, Tensor | None]:
             b, c = item
+            if exclusive and channels > 2 and not (scores[b, c] > 0).any():
+                return scores[None, None, b, c] - _LARGEST_LOGIT, None  # an absent class stays so
             return correct_at_any_size(self.correction, scores[None, None, b, c], colours[None, b])
 
         # Of two classes, the background is the other's complement and needs no correction.
@@ -111,31 +114,41 @@ class TCGeodesicRefiner(nn.Module):
         return F.logsigmoid(corrected) if exclusive else corrected, terms
 
     def _draw(
-        self, logits: Tensor, image: Tensor, terms: list[Tensor | None], options: Options
+        self,
+        logits: Tensor,
+        given: Tensor,
+        image: Tensor,
+        terms: list[Tensor | None],
+        options: Options,
     ) -> tuple[Tensor, Tensor, list[Layout], list[list[Curve]]]:
-        """Masks and energies for independent channels of logits."""
+        """Masks and energies for independent channels of logits, whose input masks were `given`."""
         batch, channels, height, width = logits.shape
         planes, paper = logits.reshape(-1, height, width), options.preset == "paper"
         priors = options.priors(
             (height, width), *([_BAND_SHARE_WITH_HEAD] if self._has_head else [])
         )
 
-        def task(number: int, mask: Bools) -> Task:
+        def task(number: int, mask: Bools, real_specks: Bools) -> Task:
             picture = image[number // channels]
 
             def cost(current: Bools, nodes: Nodes) -> Tensor:
                 if paper:
                     return paper_cost(picture, current, nodes, options.colour_model)
-                return self.score(planes[number], picture, terms[number], nodes)  # type: ignore[no-any-return]
+                return self.score(planes[number], picture, terms[number], nodes)
 
             seen = (
                 picture.detach().permute(1, 2, 0).cpu().numpy()
                 if options.distance == "image"
                 else None
             )
-            return Task(mask, replace(priors, image=seen), cost, single=paper)
+            return Task(
+                mask, replace(priors, image=seen, real_specks=real_specks), cost, single=paper
+            )
 
-        tasks = [task(*item) for item in enumerate((planes > 0).cpu().numpy())]
+        above, given = planes > 0, given.reshape(planes.shape)
+        # A speck that the input did not have is the correction's noise.
+        both = torch.stack([above, thin_parts(given) & (given == above)], dim=1).cpu().numpy()
+        tasks = [task(number, *pair) for number, pair in enumerate(both)]
         layouts, drawn = run_rounds(tasks, options.search(), options.rounds, image)
 
         # DDP needs a gradient for every parameter, even on a step that drew no curve.

@@ -12,7 +12,7 @@ from tcrefine.costs.nodes import Nodes, gather_nodes
 from tcrefine.geometry.band import Layout, Priors, lay_out
 from tcrefine.geometry.closed import OK, Curve, Search
 from tcrefine.geometry.pieces import largest_piece, paste
-from tcrefine.geometry.source import Source, farthest_point
+from tcrefine.geometry.source import farthest_point
 from tcrefine.layer.curves import Drawn, draw_curves
 from tcrefine.layer.threads import each, each_on
 
@@ -26,7 +26,6 @@ class Task:
     mask: Bools
     priors: Priors
     cost: Callable[[Bools, Nodes], Tensor]  # from the current mask and its bands' nodes
-    source: Source | None = None
     # The paper's pipeline: the largest piece alone, whose first skeleton and source stay.
     single: bool = False
 
@@ -35,8 +34,9 @@ def _prepare(task: Task) -> tuple[Task, Layout]:
     layout = lay_out(largest_piece(task.mask) if task.single else task.mask, task.priors)
     if task.single and layout.bands and task.priors.skeleton is None:
         band = layout.bands[0]
-        priors = replace(task.priors, skeleton=paste(band.wall, band.piece, task.mask.shape))
-        task = replace(task, priors=priors, source=task.source or farthest_point(band))
+        skeleton, source = paste(band.wall, band.piece, task.mask.shape), farthest_point(band)
+        task = replace(task, priors=replace(task.priors, skeleton=skeleton, source=source))
+        layout = layout._replace(bands=[band._replace(source=source)])
     return task, layout
 
 
@@ -53,7 +53,7 @@ def _one_round(
 
     tasks, layouts = [task for task, _ in prepared], [layout for _, layout in prepared]
     costs = torch.cat(each_on(like.device, cost, prepared))
-    return tasks, layouts, draw_curves(layouts, costs, search, [task.source for task in tasks])
+    return tasks, layouts, draw_curves(layouts, costs, search)
 
 
 def _failures(curves: list[Curve]) -> int:

@@ -24,6 +24,9 @@ class TCSegmenter(nn.Module):
         size: The backbone sees each image squeezed to this square; None keeps its own size. The
             refiner always works at the image's own size.
         spacing: For scans: the millimetres a pixel that volumes are resampled to.
+        window: For scans of one compact organ: find it first, segment a square of this many
+            pixels around it, and drop pieces that lie far from it in 3D.
+        three_planes: For scans: average the network's logits over slices across all three axes.
         pretrained: Start the encoder from ImageNet weights, which are downloaded.
     """
 
@@ -36,10 +39,14 @@ class TCSegmenter(nn.Module):
         classes: int = BackboneConfig.classes,
         size: int | None = BackboneConfig.size,
         spacing: float | None = BackboneConfig.spacing,
+        window: int | None = BackboneConfig.window,
+        three_planes: bool = BackboneConfig.three_planes,
         pretrained: bool = False,
     ) -> None:
         super().__init__()
-        self.config = BackboneConfig(encoder, decoder_channels, classes, size, spacing)
+        self.config = BackboneConfig(
+            encoder, decoder_channels, classes, size, spacing, window, three_planes
+        )
         self.backbone = build_backbone(self.config, pretrained=pretrained)
         self.refiner = TCGeodesicRefiner() if refiner is None else refiner
 

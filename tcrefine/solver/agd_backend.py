@@ -15,25 +15,25 @@ _NAMES = {"rsf": "ReedsSheppForward2", "dubins": "Dubins2", "elastica": "Elastic
 
 
 def require_agd() -> None:
-    if importlib.util.find_spec("hfmpy") is None:
+    if importlib.util.find_spec("HFMpy") is None:
         raise ImportError(
             "solver='agd' needs the package hfmpy (GPL-3), which needs Python 3.12 or later. "
             "Run `pip install hfmpy` there, or leave `solver` at its default."
         )
 
 
-def run_agd(
+def agd_problem(
     cost: Floats,
     source: tuple[int, int, int],
     target: tuple[int, int, int] | None,
     model: Model,
     prior: Floats | None = None,
-) -> dict[str, Any]:
-    """agd's output for a dense cost (H, W, K) and states (x, y, k). Its arrays are [x, y, k]."""
+) -> Any:
+    """agd's input for a dense cost (H, W, K) and states (x, y, k). Its arrays are [x, y, k]."""
     require_agd()
     from agd import Eikonal
 
-    cost = cost.transpose(1, 0, 2)
+    cost = np.ascontiguousarray(cost.transpose(1, 0, 2))
     walls = np.isinf(cost)
     scale = np.array([1, 1, 2 * np.pi / cost.shape[2]])
     problem = {
@@ -55,7 +55,7 @@ def run_agd(
         problem["stopWhenAllAccepted"] = [scale * target]
     if prior is not None:
         problem["kappa"] = np.ascontiguousarray(prior.transpose(1, 0, 2))
-    return dict(Eikonal.dictIn(problem).Run())
+    return Eikonal.dictIn(problem)
 
 
 def _solid_pixels(domain: Domain, cut: Cut | None) -> Bools:
@@ -94,7 +94,7 @@ def march_with_agd(
         return int(x[number]), int(y[number]), int(k[number])
 
     target = state(ends[1]) if cut is None else None
-    values = run_agd(dense, state(ends[0]), target, model, prior)["values"]
+    values = agd_problem(dense, state(ends[0]), target, model, prior).Run()["values"]
     known = np.full(len(cost), np.inf)
     known[: len(k)] = values[x, y, k]
     if cut is None and np.isinf(known[ends[1]]):

@@ -87,7 +87,7 @@ def _shift_to_mean(graph: Graph, times: Floats, walk: Walk, route: Floats) -> No
 def _in_sight(graph: Graph, x0: float, y0: float, x1: float, y1: float) -> bool:
     for part in range(1, 17):
         x, y = x0 + (x1 - x0) * part / 16, y0 + (y1 - y0) * part / 16
-        if graph.index[round(y) * graph.width + round(x)] == 0:
+        if graph.node_at[round(y) * graph.width + round(x)] == 0:
             return False
     return True
 

@@ -5,14 +5,14 @@ from functools import lru_cache
 import numpy as np
 
 from tcrefine._compile import inline, kernel
-from tcrefine._types import Ints
+from tcrefine._types import Index, Ints
 from tcrefine.solver.domain import WALL_BELOW, WALL_RIGHT, Cut
 
 _ON_THE_CUT = 1e-9
 
 
 @inline
-def is_blocked(blocked: Ints, node: int, move: int) -> bool:
+def is_blocked(blocked: Ints, node: Index, move: int) -> bool:
     return bool((blocked[node, np.uintp(move >> 6)] >> np.uint64(move & 63)) & np.uint64(1))
 
 

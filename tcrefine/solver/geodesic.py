@@ -64,10 +64,11 @@ class GeodesicWalk:
     ) -> Floats:
         """A loss's gradient per state, from its gradients in the energy and at (rows, columns)."""
         graph, count = self.graph, len(self.cost)
+        adjoint: Floats
         if of_winding is None:
             adjoint = np.zeros(count)
         else:
-            canvas = np.zeros(len(graph.index)).reshape(-1, graph.width)
+            canvas = np.zeros(len(graph.node_at)).reshape(-1, graph.width)
             self._inside_margins(canvas)[of_winding[:2]] = of_winding[2]
             costs = edge_costs(graph, self.walk, footprints(self.graph, centred=centred), canvas)
             adjoint = time_gradient(self.walk, costs, count)

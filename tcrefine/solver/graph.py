@@ -26,7 +26,7 @@ class Graph(NamedTuple):
     width: int  # of the grid, margins included
     margin: int
     steps: Ints  # each planar move, as a difference of positions
-    index: Ints  # position -> node
+    node_at: Ints  # position -> node
     position: Ints  # node -> position
     blocked: Ints  # (node, word) -> one bit per move
     state: Ints  # (node, k) -> state, or NO_STATE
@@ -59,13 +59,14 @@ def build_graph(domain: Domain, model: Model, cut: Cut | None = None) -> Graph:
 
     nodes, admissible = domain.nodes, domain.admissible
     if cut is not None:
-        nodes, admissible = (np.concatenate([a, a[cut.node, None]]) for a in (nodes, admissible))
+        nodes = np.concatenate([nodes, nodes[cut.node, None]])
+        admissible = np.concatenate([admissible, admissible[cut.node, None]])
     position = np.zeros(len(nodes) + 1, np.uint32)
     position[1:] = (nodes[:, 1] + margin) * width + nodes[:, 0] + margin
     index = np.zeros(height * width, np.uint32)
     index[position[1 : len(domain.nodes) + 1]] = np.arange(1, len(domain.nodes) + 1)
     blocked = fenced_moves(stencil.moves, index, position, width, domain.walls)
-    state, node, orientation = _number_states(admissible, np.count_nonzero(admissible))
+    state, node, orientation = _number_states(admissible, int(np.count_nonzero(admissible)))
 
     departure, arrival, copied = 0, 0, np.zeros(0, np.uint32)
     if cut is not None:

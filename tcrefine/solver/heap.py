@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tcrefine._compile import inline, kernel
-from tcrefine._types import Floats, Ints
+from tcrefine._types import Floats, Index, Ints
 
 _ONE, _TWO, _THREE = np.uintp(1), np.uintp(2), np.uintp(3)
 # With the root in slot 3, the children of slot i are the aligned block from 4 (i - 2).
@@ -28,7 +28,7 @@ def new_heap(capacity: int) -> Heap:
 
 
 @inline
-def _rise(heap: Heap, at: np.uintp, item: int, key: float) -> None:
+def _rise(heap: Heap, at: np.uintp, item: Index, key: float) -> None:
     while True:
         parent = (at >> _TWO) + _TWO
         if heap.keys[parent] <= key:
@@ -40,7 +40,7 @@ def _rise(heap: Heap, at: np.uintp, item: int, key: float) -> None:
 
 
 @inline
-def offer(heap: Heap, end: np.uintp, item: int, key: float) -> np.uintp:
+def offer(heap: Heap, end: np.uintp, item: Index, key: float) -> np.uintp:
     """Insert `item`, or lower its key if `key` is lower. Returns the new end."""
     at = np.uintp(heap.slot[item])
     if at == 0:

@@ -35,7 +35,7 @@ def add_neighbour(sums: Floats, row: np.uintp, weight: float, time: float) -> fl
     mean, rest = sums[row, 1] + shift, sums[row, 2] - before * gap * shift
     sums[row, 0], sums[row, 1], sums[row, 2] = total, mean, rest
     # Time must rise strictly along an edge, or the walk back would find no way down.
-    return max(mean + np.sqrt(max(rest, 0.0) * inverse), time * _NEXT_FLOAT)  # type: ignore[no-any-return]
+    return max(mean + np.sqrt(max(rest, 0.0) * inverse), time * _NEXT_FLOAT)
 
 
 @kernel
@@ -67,7 +67,7 @@ def _march(graph: Graph, cost: Floats, seeds: Ints, times: Floats, target: int) 
         # Sift the edges first, without branches: whether one is live cannot be predicted.
         for edge in range(links.start[k], links.start[k + 1]):
             move = links.move[edge]
-            there = graph.index[np.uintp(here + graph.steps[move])]
+            there = graph.node_at[np.uintp(here + graph.steps[move])]
             other = pending[there if move else node, links.orientation[edge]]
             live[found, 0], live[found, 1] = edge, other
             found += np.uintp((other != NO_STATE) & (not is_blocked(graph.blocked, node, move)))

@@ -48,7 +48,7 @@ def footprints(graph: Graph, *, centred: bool) -> Footprints:
 @kernel
 def winding_number(graph: Graph, walk: Walk, prints: Footprints) -> Floats:
     """Add each edge's footprint times its flux m pᵢ, then sum along rows. Margins included."""
-    canvas = np.zeros(len(graph.index))
+    canvas = np.zeros(len(graph.node_at))
     for row in range(len(walk.states)):
         if walk.visits[row] == 0:
             continue

@@ -2,6 +2,7 @@
 
 import numpy as np
 from agd import Selling
+from scipy import ndimage
 
 from tcrefine._compile import kernel
 from tcrefine._types import Bools, Floats, Ints
@@ -10,7 +11,7 @@ from tcrefine.solver.march import add_neighbour
 
 
 @kernel
-def _march(weights: Floats, start: Ints, terms: Ints, seeds: Ints) -> Floats:
+def _march(weights: Floats, start: Ints, terms: Ints, seeds: Ints, times: Floats) -> Floats:
     """Solve Σ wᵢ max(0, D(x) - D(x - eᵢ), D(x) - D(x + eᵢ))² = 1.
 
     Term 3x + i belongs to pixel x, and `terms[start[y]:start[y + 1]]` are those that look at y.
@@ -20,8 +21,8 @@ def _march(weights: Floats, start: Ints, terms: Ints, seeds: Ints) -> Floats:
     distance, sums = np.full(count, np.inf), np.zeros((count, 3))
     sums[:, 2] = 1.0
     heap, end = new_heap(count), ROOT
-    for seed in seeds:
-        end = offer(heap, end, seed, 0.0)
+    for i in range(len(seeds)):
+        end = offer(heap, end, seeds[i], times[i])
     while end > ROOT:
         time, pixel = heap.keys[ROOT], heap.items[ROOT]
         end = pop(heap, end)
@@ -32,6 +33,17 @@ def _march(weights: Floats, start: Ints, terms: Ints, seeds: Ints) -> Floats:
                 root = add_neighbour(sums, np.uintp(other), weights[term], time)
                 end, weights[term] = offer(heap, end, other, root), 0.0
     return distance
+
+
+def _near(seeds: Bools, tensor: Floats) -> tuple[Ints, Floats]:
+    """Straight-line distances close to the seeds, where the scheme makes most of its error."""
+    gap, nearest = ndimage.distance_transform_edt(~seeds, return_indices=True)
+    y, x = np.nonzero(gap <= 2.5)
+    seed_y, seed_x = nearest[:, y, x]
+    step = np.stack([x - seed_x, y - seed_y], axis=1)
+    metrics = np.linalg.inv(np.stack([tensor[y, x], tensor[seed_y, seed_x]]))
+    lengths = np.sqrt(np.einsum("ni,enij,nj->en", step, metrics, step).max(0))
+    return (y * seeds.shape[1] + x).astype(np.uint32), lengths
 
 
 def riemannian_distance(seeds: Bools, tensor: Floats) -> Floats:
@@ -45,6 +57,7 @@ def riemannian_distance(seeds: Bools, tensor: Floats) -> Floats:
     looked_at = (y * width + x)[inside]
     terms = np.broadcast_to(np.arange(3 * seeds.size).reshape(-1, 3), x.shape)[inside]
     start = np.concatenate([[0], np.bincount(looked_at, minlength=seeds.size).cumsum()])
-    first = np.flatnonzero(seeds).astype(np.uint32)
-    distance = _march(weights.T.flatten(), start, terms[np.argsort(looked_at)], first)
+    distance = _march(
+        weights.T.flatten(), start, terms[np.argsort(looked_at)], *_near(seeds, tensor)
+    )
     return distance.reshape(height, width)

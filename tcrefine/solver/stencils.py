@@ -96,8 +96,8 @@ def build_stencil(
         order = np.argsort(own, kind="stable")
         start = np.searchsorted(own[order], np.arange(orientations + 1))
         columns = (start, move[order], other[order], edges[order, 1])
-        start, moved, other, branch = (c.astype(np.uint32) for c in columns)
-        return Links(start, moved, other, branch, np.ascontiguousarray(table[:, order]))
+        first, moved, end, branch = (c.astype(np.uint32) for c in columns)
+        return Links(first, moved, end, branch, np.ascontiguousarray(table[:, order]))
 
     return Stencil(
         moves=np.vstack([[0, 0], moves]),

@@ -21,7 +21,7 @@ class Edges(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """The states that the walk can visit, target first. Row i owns edges `start[i]:start[i + 1]`."""
+    """The states the walk can visit, target first. Row i owns edges `start[i]:start[i + 1]`."""
 
     states: Ints
     start: Ints
@@ -53,7 +53,7 @@ def upwind(
             move, weight = links.move[edge], links.weight[variant, edge]
             if links.branch[edge] != branch or weight == 0 or (move and node == graph.departure):
                 continue
-            there = graph.index[np.uintp(here - graph.steps[move])]
+            there = graph.node_at[np.uintp(here - graph.steps[move])]
             there = np.uint32(graph.departure) if there == graph.arrival else there
             there = there if move else node
             parent = graph.state[there, links.orientation[edge]]
