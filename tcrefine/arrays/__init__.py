@@ -1,0 +1,1 @@
+"""NumPy entry points, over the same pipeline as the modules."""
