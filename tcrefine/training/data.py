@@ -1,0 +1,106 @@
+"""The DataModule."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import lightning as L
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from tcrefine.io.labelled import data_folder, is_scan_folder, labelled_pairs, read_labelled_scan
+from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.training.datasets import Photos, Sample, Shapes, Slices, WithRoughMasks
+from tcrefine.training.rough import disguised_guesses
+
+_GENERATED = {"train": range(1000, 5000), "val": range(24), "test": range(100, 124)}
+
+
+class SegmentationData(L.LightningDataModule):
+    """Images or NIfTI volumes with masks, in `<root>/{train,val,test}/{images,masks}`.
+
+    Args:
+        root: That folder, or its name inside `$TCREFINE_DATA`. None generates shapes instead.
+        size: The side of the random square views that training sees. Validation sees whole images.
+        batch_size: Views per training step and process.
+        classes: 1 for object and background, or the number of labels with the background.
+        spacing: For volumes, the millimetres a pixel that slices are resampled to.
+        three_planes: For volumes, train on slices across all three axes.
+        rough_masks: Give each training sample imperfect logits, for a module's `rough_share`.
+        rough_networks: Checkpoints of half-trained segmenters, whose mistakes on photos join the
+            perturbed labels among those logits.
+        drawn_share: The share of such samples that are generated shapes with fine detail.
+        workers: DataLoader processes.
+    """
+
+    def __init__(
+        self,
+        root: str | Path | None = None,
+        *,
+        size: int = 224,
+        batch_size: int = 8,
+        classes: int = 1,
+        spacing: float | None = None,
+        three_planes: bool = False,
+        rough_masks: bool = False,
+        rough_networks: Sequence[str] = (),
+        drawn_share: float = 0.0,
+        workers: int = 0,
+    ) -> None:
+        super().__init__()
+        if classes != 1 and (root is None or drawn_share):
+            raise ValueError(
+                "Generated shapes have one class. Give a `root`, and no `drawn_share`."
+            )
+        self.root = None if root is None else data_folder(root)
+        self.size, self.batch_size, self.classes, self.spacing = size, batch_size, classes, spacing
+        self.rough_masks, self.rough_networks = rough_masks, rough_networks
+        self.three_planes, self.drawn_share, self.workers = three_planes, drawn_share, workers
+
+    def _samples(self, split: str, size: int | None) -> Photos | Shapes | Slices:
+        if self.root is None:
+            return Shapes(_GENERATED[split], self.size)
+        pairs = labelled_pairs(self.root / split)
+        if is_scan_folder(pairs):
+            scans = [read_labelled_scan(*pair, self.spacing) for pair in pairs]
+            if size and self.three_planes:
+                scans += [scan.across(axis) for scan in scans for axis in (0, 1)]
+            return Slices(scans, self.classes, size)
+        guesses = (
+            self._guesses(Photos(pairs, self.classes, None)) if size and self.rough_masks else None
+        )
+        return Photos(pairs, self.classes, size, guesses)
+
+    def _guesses(self, photos: Photos) -> list[Tensor] | None:
+        networks = [TCSegmenter.load(name).network_logits for name in self.rough_networks]
+        if not networks:
+            return None
+        mixed = self.trainer is not None and self.trainer.precision == "bf16-mixed"
+        with torch.autocast("cpu", enabled=mixed):
+            images = (
+                photos[i]["image"] for i in tqdm(range(len(photos)), "Rough masks", disable=None)
+            )
+            return [torch.cat([disguised_guesses(n, image) for n in networks]) for image in images]
+
+    def train_dataloader(self) -> DataLoader[Sample]:
+        samples = self._samples("train", self.size)
+        return DataLoader(
+            WithRoughMasks(samples, self.drawn_share) if self.rough_masks else samples,
+            self.batch_size,
+            shuffle=True,
+            drop_last=len(samples) >= 8 * self.batch_size,
+            num_workers=self.workers,
+        )
+
+    def _whole_images(self, split: str) -> DataLoader[Sample]:
+        return DataLoader(self._samples(split, None), 1, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Sample]:
+        return self._whole_images("val")
+
+    def test_dataloader(self) -> DataLoader[Sample]:
+        return self._whole_images("test")
+
+    def predict_dataloader(self) -> DataLoader[Sample]:
+        return self._whole_images("test")
