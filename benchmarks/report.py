@@ -1,0 +1,54 @@
+"""Where results go, and how they are written."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from tcrefine._files import write_text
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS, RUNS, DOCS = ROOT / "benchmarks" / "results", ROOT / "runs", ROOT / "docs"
+
+Row = dict[str, Any]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def publish(page: str, section: str, text: str) -> None:
+    """Print a table, and put it between its markers in the docs, where it stands once."""
+    print(f"\n{text}\n", flush=True)
+    path, marker = DOCS / page, f"<!-- {section} -->"
+    pattern = re.compile(f"{marker}.*?<!-- end -->", re.DOTALL)
+    updated = pattern.sub(lambda _: f"{marker}\n{text}\n<!-- end -->", path.read_text("utf-8"))
+    write_text(path, updated, overwrite=True)
+
+
+def report(split: str, section: str, text: str) -> None:
+    """Only figures from `test` are published."""
+    if split == "test":
+        publish("results.md", section, text)
+    else:
+        print(f"\n{text}\n", flush=True)
+
+
+def write_rows(path: Path, rows: Sequence[Row]) -> None:
+    from tcrefine.io.exports import as_csv
+
+    write_text(path, as_csv(rows), overwrite=True)
+
+
+def cached_rows(path: Path, compute: Callable[[], list[Row]]) -> list[Row]:
+    """Rows from an earlier run if there are any, which is what makes a benchmark resumable."""
+    if not path.exists():
+        print(f"Measuring {path.relative_to(RUNS)}", flush=True)
+        write_rows(path, compute())
+    with path.open(encoding="utf-8") as stream:
+        return [
+            {k: v if k == "name" else float(v) for k, v in row.items()}
+            for row in csv.DictReader(stream)
+        ]

@@ -1,0 +1,247 @@
+"""The refiner's speed and memory, each as a ratio taken side by side. Memory needs Linux."""
+
+import multiprocessing
+import platform
+import re
+import subprocess
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from benchmarks import tracing
+from benchmarks.cases import cases
+from benchmarks.profile import plot_sizes, stage_table
+from benchmarks.report import DOCS, ROOT, publish, table
+from benchmarks.rivals import Crf, dense_crf
+from benchmarks.timing import HEADER, Target, compared, interleaved
+from tcrefine import TCGeodesicRefiner, TCSegmenter
+from tcrefine.costs.nodes import gather_nodes
+from tcrefine.geometry.band import lay_out
+from tcrefine.layer.curves import draw_curves
+from tcrefine.training import SegmentationData
+from tcrefine.training.losses import dice_loss, pixel_loss
+
+Pair = tuple[Tensor, Tensor]
+Rows = list[list[str]]
+_SPAWN = multiprocessing.get_context("spawn")
+
+
+def photo_inputs() -> list[Pair]:
+    return [
+        case.inputs[0] for case in cases("msra", "val", ROOT / "checkpoints" / "photo.safetensors")
+    ]
+
+
+def enlarged(pair: Pair, pixels: float) -> Pair:
+    scale = (pixels / pair[0].numel()) ** 0.5
+    logits, image = (F.interpolate(t, scale_factor=scale, mode="bicubic") for t in pair)
+    return logits, image.add_(torch.randn_like(image), alpha=0.01).clamp_(0, 1)
+
+
+def ours(pairs: list[Pair], refiner: TCGeodesicRefiner | None = None) -> Callable[[int], object]:
+    module = refiner or TCGeodesicRefiner.load("photo")
+    return torch.inference_mode()(lambda i: module(*pairs[i % len(pairs)]))
+
+
+def crf(pairs: list[Pair]) -> Callable[[int], object]:
+    arrays = [(x[0].permute(1, 2, 0).contiguous().numpy(), z[0, 0].numpy()) for z, x in pairs]
+    return lambda i: dense_crf(*arrays[i % len(arrays)], Crf())
+
+
+def _peak_bytes(make: Callable[..., Pair], *arguments: Any) -> int:
+    def kilobytes(field: str) -> int:
+        return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+    torch.set_num_threads(1)
+    call = ours([strips(1, 200), make(*arguments)])
+    call(0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = kilobytes("VmRSS")
+    call(1)
+    return 1024 * (kilobytes("VmHWM") - before)
+
+
+def peak_bytes(make: Callable[..., Pair], *arguments: Any) -> int:
+    """The memory that one call takes above its inputs, in a fresh process."""
+    with ProcessPoolExecutor(1, _SPAWN) as pool:
+        return pool.submit(_peak_bytes, make, *arguments).result()
+
+
+def against_crf(pairs: list[Pair]) -> Rows:
+    theirs, trained, untrained = interleaved(
+        [crf(pairs), ours(pairs), ours(pairs, TCGeodesicRefiner())], len(pairs)
+    )
+    rows = [
+        compared("photos: DenseCRF / the `photo` refiner", theirs, trained, Target(2)),
+        compared("photos: the untrained refiner / DenseCRF", untrained, theirs, Target(1.5, False)),
+    ]
+    sizes, medians = (0.03e6, 0.12e6, 0.5e6, 2e6, 12e6), []
+    for size in sizes:
+        large = [enlarged(pair, size) for pair in pairs[: 3 if size > 1e6 else 7]]
+        seconds = interleaved([crf(large), ours(large)], len(large))
+        medians.append(np.median(seconds, axis=1))
+    plot_sizes(sizes, np.array(medians), DOCS / "images" / "time-by-size.png")
+    gigabytes = peak_bytes(enlarged, pairs[0], sizes[-1]) / 1e9
+    return [
+        *rows,
+        compared("12 megapixels: DenseCRF / the `photo` refiner", *seconds, Target(5)),
+        ["12 megapixels: GB above the inputs", "", "", *Target(2, False).cells(gigabytes)],
+    ]
+
+
+_worker: list[Callable[[int], object]] = []
+
+
+def _load_worker(batch: Pair) -> None:
+    torch.set_num_threads(1)
+    _worker.append(ours([batch]))
+
+
+def _run_worker() -> None:
+    _worker[0](0)
+
+
+def threads(pairs: list[Pair]) -> Rows:
+    alike = [pair for pair in pairs if pair[0].shape[2:] == (300, 400)][:8]
+    batch = (torch.cat([z for z, _ in alike]), torch.cat([x for _, x in alike]))
+    call, masks = ours([batch]), {}
+
+    def on(count: int) -> None:
+        torch.set_num_threads(count)
+        masks[count] = call(0).mask
+        torch.set_num_threads(1)
+
+    pools = [ProcessPoolExecutor(1, _SPAWN, _load_worker, (batch,)) for _ in range(2)]
+
+    def on_processes(count: int) -> None:
+        for job in [pool.submit(_run_worker) for pool in pools[:count]]:
+            job.result()
+
+    one, two, alone, both = interleaved(
+        [lambda _: on(1), lambda _: on(2), lambda _: on_processes(1), lambda _: on_processes(2)], 15
+    )
+    for pool in pools:
+        pool.shutdown()
+    gain, same = (
+        2 * np.median(alone) / np.median(both),
+        "identical" if torch.equal(*masks.values()) else "**DIFFERENT**",
+    )
+    name = f"a batch of 8: one thread / two ({same} results; two processes gain {gain:.2f})"
+    return [compared(name, one, two, Target(min(1.7, 0.9 * gain)))]
+
+
+def _backward(model: str, pairs: list[Pair]) -> list[str]:
+    refiner, problems, drawn = TCGeodesicRefiner(model=model), [], []
+    for z, x in pairs:
+        layout = lay_out((z[0, 0] > 0).numpy(), refiner.options.priors(z.shape[2:]))
+        cost = refiner.score(z[0, 0], x[0], None, gather_nodes(layout.bands, z))
+        problems.append(([layout], cost.detach().requires_grad_(), refiner.options.search()))
+    passes = [
+        lambda i: drawn.append(draw_curves(*problems[i])),
+        lambda _: drawn.pop().masks.square().sum().backward(),
+    ]
+    forward, back = interleaved(passes, len(pairs))
+    return compared(f"the solver, `{model}`: backward / forward", back, forward, Target(0.5, False))
+
+
+def backward(pairs: list[Pair]) -> Rows:
+    return [_backward(model, pairs[:20]) for model in ("rsf", "dubins", "elastica")]
+
+
+def training_step(pairs: list[Pair]) -> Rows:
+    segmenter = TCSegmenter.load("photo").train()
+    optimiser = torch.optim.AdamW(segmenter.parameters(), 1e-5, fused=True)
+    batches = [
+        b
+        for _, b in zip(
+            range(7), SegmentationData("msra", size=288).train_dataloader(), strict=False
+        )
+    ]
+
+    def step(i: int, end_to_end: bool) -> None:
+        image, target, weight = (batches[i][key] for key in ("image", "target", "weight"))
+        with torch.autocast("cpu"):
+            logits = segmenter.network_logits(image)
+            loss = pixel_loss(logits, target, weight)
+            if end_to_end:
+                loss = loss + dice_loss(segmenter.refiner(logits, image).mask, target, weight)
+        loss.backward()
+        optimiser.step()
+        optimiser.zero_grad()
+
+    seconds = interleaved([lambda i: step(i, True), lambda i: step(i, False)], len(batches))
+    return [compared("a training step: end to end / plain", *seconds, Target(2, False))]
+
+
+def strips(count: int, length: int) -> Pair:
+    """`count` wavy strips, each 30 pixels wide and `length` long."""
+    y, x = np.mgrid[:64, : length + 16]
+    mask = np.tile(
+        (np.abs(y - 32 - 8 * np.sin(x / 25)) < 15) & (x >= 8) & (x < length + 8), (count, 1)
+    )
+    image = torch.from_numpy(
+        0.3 + 0.4 * mask + np.random.default_rng(0).normal(0, 0.03, (3, *mask.shape))
+    )
+    return torch.from_numpy(8.0 * mask - 4).float()[None, None], image.float()[None]
+
+
+def scaling(pairs: list[Pair]) -> Rows:
+    rows, refiner = [], TCGeodesicRefiner.load("photo", band_width=5)
+    for name, sizes in (
+        ("contour length", ((1, 30_000), (1, 3000))),
+        ("pieces", ((400, 60), (40, 60))),
+    ):
+        seconds = interleaved([ours([strips(*size)], refiner) for size in sizes], 7)
+        large, small = (peak_bytes(strips, *size) for size in sizes)
+        rows.append(compared(f"ten times the {name}: time", *seconds, Target(12, False)))
+        rows.append(
+            [f"ten times the {name}: memory", "", "", *Target(12, False).cells(large / small)]
+        )
+    return rows
+
+
+def trace_and_start_up(pairs: list[Pair]) -> Rows:
+    prompts = tracing.prompts("val")[::4]
+    seconds = interleaved(
+        [lambda i: tracing.traced(prompts[i]), lambda i: tracing.cut(prompts[i])], len(prompts)
+    )
+    script = """
+import numpy as np, tcrefine
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    tcrefine.refine(np.random.rand(64, 64), np.pad(np.ones((32, 32), bool), 16))
+print(len(compiled.buffer))
+"""
+    count = int(subprocess.check_output([sys.executable, "-c", script]))
+    return [
+        compared("`trace` / GrabCut", *seconds, Target(1, False)),
+        ["functions compiled by a second process", "", "", *Target(0, False).cells(count)],
+    ]
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    pairs = photo_inputs()
+    parts = (against_crf, threads, backward, training_step, scaling, trace_and_start_up)
+    publish(
+        "speed.md", "refiner-speed", table(HEADER, [row for part in parts for row in part(pairs)])
+    )
+    publish("speed.md", "stages", stage_table(ours(pairs), len(pairs)))
+    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    versions = f"Python {platform.python_version()}, torch {torch.__version__.split('+')[0]}"
+    publish(
+        "speed.md",
+        "machine",
+        f"Measured on {len(processor)} cores of an {processor[0]}, with {versions}.",
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""Side-by-side timing. It needs no torch."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+HEADER = ("comparison", "first, ms", "second, ms", "ratio", "target", "met")
+
+
+def interleaved(contenders: Sequence[Callable[[int], object]], repeats: int) -> np.ndarray:
+    """Seconds (contenders, repeats), after a warm-up. Each is called with the repeat's number."""
+    seconds = np.zeros((len(contenders), repeats + 1))
+    for repeat in range(repeats + 1):
+        for number, contender in enumerate(contenders):
+            start = time.perf_counter()
+            contender(max(repeat - 1, 0))
+            seconds[number, repeat] = time.perf_counter() - start
+    return seconds[:, 1:]
+
+
+def spread(seconds: np.ndarray) -> str:
+    low, median, high = 1000 * np.percentile(seconds, [25, 50, 75])
+    digits = 1 if median < 100 else 0
+    return f"{median:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"
+
+
+class Target(NamedTuple):
+    bound: float
+    at_least: bool = True
+
+    def cells(self, ratio: float) -> list[str]:
+        met = ratio >= self.bound if self.at_least else ratio <= self.bound
+        return [
+            f"{ratio:.2f}",
+            f"{'≥' if self.at_least else '≤'} {self.bound:.3g}",
+            "yes" if met else "**no**",
+        ]
+
+
+def compared(name: str, first: np.ndarray, second: np.ndarray, target: Target) -> list[str]:
+    """A table row. The ratio is that of the medians, first over second."""
+    row = [name, spread(first), spread(second), *target.cells(np.median(first) / np.median(second))]
+    print(*row, sep="  ", flush=True)
+    return row

@@ -1,0 +1,1 @@
+"""The demo and the gallery. Run each as `python -m examples.<name>`."""
