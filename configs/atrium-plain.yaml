@@ -13,6 +13,6 @@ data:
   batch_size: 8
 trainer:
   default_root_dir: runs/atrium-plain
-  max_steps: 700
+  max_steps: 500
   check_val_every_n_epoch: 100  # once, at the end
   precision: bf16-mixed

@@ -55,19 +55,21 @@ class ColourCorrection(nn.Module):
 
 
 def thin_parts(mask: Tensor) -> Tensor:
-    """The pixels of masks (..., H, W) that no 5 x 5 square of their own side holds."""
-    sides = torch.stack([mask, ~mask])
-    spread = F.pad(sides, (4, 4, 4, 4), value=True)
-    for combine in (torch.logical_and, torch.logical_or):
+    """The pixels of a mask (H, W) that lie in no 5 x 5 square of their own side."""
+    height, width = mask.shape
+    # Two buffers take turns: on a large image, fresh memory costs more than the logic.
+    spread, spare = mask.new_zeros(2, 2, height + 8, width + 8, dtype=torch.uint8)
+    spread[0, 4:-4, 4:-4], spread[1, 4:-4, 4:-4] = mask, ~mask
+    for combine in (torch.bitwise_and, torch.bitwise_or):
         for step in (1, 1, 2):
-            spread = combine(spread[..., step:, :], spread[..., :-step, :])
-            spread = combine(spread[..., step:], spread[..., :-step])
-    return ~(spread[0] | spread[1])
+            combine(spread[:, step:], spread[:, :-step], out=spare[:, :-step])
+            combine(spare[..., step:], spare[..., :-step], out=spread[..., :-step])
+    return (spread[0, :height, :width] | spread[1, :height, :width]) == 0
 
 
 @torch.no_grad()
 def _fine_detail(logits: Tensor, image: Tensor, small: tuple[Tensor, Tensor]) -> Tensor:
-    """The flat indices of specks, thin limbs and gaps that are sure, and not against the colours."""
+    """The flat indices of specks, thin limbs and gaps that are sure and fit the colours."""
     thin = thin_parts(logits[0, 0] > 0).view(-1).nonzero()[:, 0]
     thin = thin[logits.view(-1)[thin].abs() >= _SURE]
     if len(thin) == 0:
@@ -99,4 +101,6 @@ def correct_at_any_size(
         after, changed = (F.interpolate(t, shape, mode="bilinear") for t in (after, changed))
         after = torch.lerp(logits, after, changed)
     kept = _fine_detail(logits, image, (before, picture))
-    return after.reshape(-1).index_copy(0, kept, logits.view(-1)[kept]).view_as(logits), terms
+    if len(kept):
+        after = after.reshape(-1).index_copy(0, kept, logits.view(-1)[kept]).view_as(logits)
+    return after, terms

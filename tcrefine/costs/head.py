@@ -77,7 +77,7 @@ class Head(nn.Module):
         self.fine_mix, self.fine_out = _Conv(16, 16), _Conv(16, 4 + HARMONICS, gain=0)
 
     def forward(self, logits: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Logits (1, 1, H, W) and an image (1, 3, H, W) to new logits and (1, 5, H/2, W/2) terms."""
+        """Logits (1, 1, H, W) and an image (1, 3, H, W) to logits and (1, 5, H/2, W/2) terms."""
         height, width = logits.shape[-2:]
         padding = (0, max(32 - width, -width % 4), 0, max(32 - height, -height % 4))
         if any(padding):

@@ -51,8 +51,9 @@ def around(planes: Tensor, nodes: Nodes, side: int) -> Tensor:
 
 
 def beyond_image(nodes: Nodes, shape: torch.Size) -> Tensor:
-    """Which nodes lie on the image's border, or in the padding past it."""
-    return (nodes.x <= 0) | (nodes.y <= 0) | (nodes.x >= shape[-1]) | (nodes.y >= shape[-2])
+    """For each node: 0 inside the image, 1 on its border, and 2 in the padding past that."""
+    x, y = nodes.x, nodes.y
+    return (1 - x.minimum(y).minimum(shape[-1] - x).minimum(shape[-2] - y)).clamp_(0, 2)
 
 
 def structure_tensor(planes: Tensor, nodes: Nodes) -> Tensor:

@@ -67,7 +67,7 @@ def paper_cost(image: Tensor, mask: Bools, nodes: Nodes, colour_model: str) -> T
     tensor = structure_tensor(image, nodes)
     inside = around(image.new_tensor(mask)[None], nodes, 2)[0].mean(0) > 0.5
     border = torch.stack([tensor[:, 0].max(), *tensor.new_zeros(2)])
-    tensor = torch.where((beyond_image(nodes, image.shape) & inside)[:, None], border, tensor)
+    tensor = torch.where((beyond_image(nodes, image.shape) * inside)[:, None] > 0, border, tensor)
     edges = (at_states(tensor, nodes, [0, 3, 4]).clamp_min(0) + level**2).sqrt()
 
     band = np.zeros_like(mask)

@@ -13,12 +13,15 @@ _STRONGEST_EDGE = 1.5
 def edge_score(planes: Tensor, nodes: Nodes, on_border: Tensor) -> Tensor:
     """The paper's e per state, over its 98th percentile, so that no intensity range matters.
 
-    The nodes `on_border` score as a strong edge: there the image itself ends the object.
+    Where `on_border` is 1 the image itself ends the object, which scores as a strong edge. Where it
+    is 2 the score is higher still, so that curves round their corners outside the image.
     """
     tensor = structure_tensor(planes, nodes)
     some = tensor[:: 1 + len(tensor) // 2000, 0]
     typical = 2 * some.kthvalue(max(1, round(0.98 * len(some)))).values + 1e-5
-    tensor = torch.where(on_border[:, None], tensor.new_tensor([1, 0, 0]), tensor / typical)
+    tensor = torch.where(
+        on_border[:, None] > 0, on_border[:, None] * tensor.new_tensor([1, 0, 0]), tensor / typical
+    )
     return at_states(tensor, nodes, [0, 3, 4]).clamp(1e-4, _STRONGEST_EDGE**2).sqrt()
 
 
@@ -33,8 +36,8 @@ class OrientationScore(nn.Module):
     def forward(self, logits: Tensor, image: Tensor, terms: Tensor | None, nodes: Nodes) -> Tensor:
         """The cost per state, from logits (H, W), an image (C, H, W) and terms (1, 5, h, w)."""
         z = around(logits[None], nodes, 2)[0].mean(0)
-        on_border = beyond_image(nodes, logits.shape) & (z > 0)
-        level = self.logit_weight.to(z.dtype) * z.masked_fill(on_border, 0).square().log1p()
+        on_border = beyond_image(nodes, logits.shape) * (z > 0)
+        level = self.logit_weight.to(z.dtype) * z.masked_fill(on_border > 0, 0).square().log1p()
         if terms is None:
             log_cost = at_states(level[:, None], nodes, [0])
         else:

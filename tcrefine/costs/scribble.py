@@ -98,8 +98,8 @@ class ScribbleEvidence:
         """Cheap where the logit is zero, along edges, and with the object on the inner side."""
         corners = around(logits[None], nodes, 2)[0]
         z, p = corners.mean(0), (corners / 2).tanh()
-        on_border = beyond_image(nodes, logits.shape) & (z > 0)
-        level = self.weights.logit * z.masked_fill(on_border, 0).square().log1p()
+        on_border = beyond_image(nodes, logits.shape) * (z > 0)
+        level = self.weights.logit * z.masked_fill(on_border > 0, 0).square().log1p()
         dy, dx = p[2] + p[3] - p[0] - p[1], p[1] + p[3] - p[0] - p[2]
         log_cost = at_states(torch.stack([level, -0.6 * dy, 0.6 * dx], 1), nodes, [0, 1, 2])
         return (log_cost - self.weights.edge * edge_score(self.image, nodes, on_border)).exp()

@@ -1,6 +1,7 @@
 """From a mask to one closed-curve problem for each piece and hole."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ _BEYOND_ANY_IMAGE = 2.0**15
 
 def band_width_for(area: int, share: float) -> float:
     """A band grows with its piece: a fixed one shrinks tiny pieces and cramps large ones."""
-    return min(max(share * math.sqrt(area), _NARROWEST), _WIDEST)
+    return min(max(share * math.sqrt(area), _NARROWEST), _WIDEST * min(share / BAND_SHARE, 1))
 
 
 class Source(NamedTuple):
@@ -44,7 +45,8 @@ class Priors:
     image: Floats | None = None  # (H, W, channels), for `distance="image"`
     skeleton: Bools | None = None  # in place of each piece's own
     source: Source | None = None
-    real_specks: Bools | None = None  # if given, specks anywhere else are noise, and are dropped
+    # If given, specks anywhere else are noise, and are dropped. Called only if there are specks.
+    real_specks: Callable[[], Bools] | None = None
     landmarks: Floats | None = None  # (N, 2)
     direction_field: Floats | None = None  # (H, W, 2)
     curvature_prior: Floats | str | None = None  # (H, W, K), or "estimate"
@@ -177,7 +179,8 @@ def build_band(piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given
 def lay_out(mask: Bools, given: Priors) -> Layout:
     pieces, specks = find_pieces(mask, given.width_for)
     if given.real_specks is not None and specks.any():
-        mask, specks = mask ^ (specks & ~given.real_specks), specks & given.real_specks
+        noise = specks & ~given.real_specks()
+        mask, specks = mask ^ noise, specks ^ noise
     outlines = [outline_of(piece.region) for piece in pieces]
     shares = zip(pieces, outlines, share_out(pieces, outlines), strict=True)
     return Layout(mask, [build_band(p, o, *share, given) for p, o, share in shares], specks)

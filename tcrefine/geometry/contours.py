@@ -65,7 +65,7 @@ def level_lines(field: Floats) -> list[Floats]:
         return []
     top, left = max(rows[0] - 1, 0), max(columns[0] - 1, 0)
     box = np.s_[top : rows[-1] + 2, left : columns[-1] + 2]
-    values = _framed_field(np.ascontiguousarray(field[box], np.float64))
+    values = _framed_field(np.ascontiguousarray(field[box], np.float32))
     lines = contourpy.contour_generator(z=values, line_type="Separate").lines(0.0)
     return [cast(Floats, ring) + np.array([left - 1, top - 1]) for ring in lines]
 

@@ -128,7 +128,7 @@ def _is_array(value: Any, ranks: tuple[int, ...], last: int | None = None) -> bo
     return (
         isinstance(value, np.ndarray)
         and value.ndim in ranks
-        and last in (None, value.shape[-1])
+        and (last is None or value.shape[-1] == last)
         and bool(np.isfinite(value).all())
     )
 

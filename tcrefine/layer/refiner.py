@@ -14,7 +14,7 @@ from tcrefine.costs.head import Head
 from tcrefine.costs.nodes import Nodes
 from tcrefine.costs.paper import paper_cost
 from tcrefine.costs.score import OrientationScore
-from tcrefine.geometry.band import Layout
+from tcrefine.geometry.band import BAND_SHARE, Layout
 from tcrefine.geometry.closed import OK, Curve
 from tcrefine.geometry.contours import Contour, contours_of
 from tcrefine.layer.checkpoint import Checkpoint, Location, read_checkpoint, write_checkpoint
@@ -89,12 +89,12 @@ class TCGeodesicRefiner(nn.Module):
         batch, channels = logits.shape[:2]
         exclusive = channels > 1 and not options.multilabel
         logits = logits.to(image.dtype).contiguous()
-        scores = margins(logits.clamp(-1e4, 1e4)) if exclusive else logits
-        scores = scores.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        logits = (
+            logits.clamp(-1e4, 1e4) if exclusive else logits.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        )
         if options.preset == "paper":
-            return logits.clamp(-1e4, 1e4) if exclusive else scores, [None] * (
-                batch * (channels - exclusive)
-            )
+            return logits, []
+        scores = margins(logits).clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT) if exclusive else logits
         colours = three_channels(image)
 
         def correct(item: tuple[int, int]) -> tuple[Tensor, Tensor | None]:
@@ -125,10 +125,11 @@ class TCGeodesicRefiner(nn.Module):
         batch, channels, height, width = logits.shape
         planes, paper = logits.reshape(-1, height, width), options.preset == "paper"
         priors = options.priors(
-            (height, width), *([_BAND_SHARE_WITH_HEAD] if self._has_head else [])
+            (height, width), _BAND_SHARE_WITH_HEAD if self._has_head else BAND_SHARE
         )
+        before, after = torch.stack([given.reshape(planes.shape), planes > 0]).cpu()
 
-        def task(number: int, mask: Bools, real_specks: Bools) -> Task:
+        def task(number: int) -> Task:
             picture = image[number // channels]
 
             def cost(current: Bools, nodes: Nodes) -> Tensor:
@@ -136,19 +137,15 @@ class TCGeodesicRefiner(nn.Module):
                     return paper_cost(picture, current, nodes, options.colour_model)
                 return self.score(planes[number], picture, terms[number], nodes)
 
-            seen = (
-                picture.detach().permute(1, 2, 0).cpu().numpy()
-                if options.distance == "image"
-                else None
-            )
-            return Task(
-                mask, replace(priors, image=seen, real_specks=real_specks), cost, single=paper
-            )
+            def real_specks() -> Bools:  # any others are the correction's noise
+                return (thin_parts(before[number]) & (before[number] == after[number])).numpy()
 
-        above, given = planes > 0, given.reshape(planes.shape)
-        # A speck that the input did not have is the correction's noise.
-        both = torch.stack([above, thin_parts(given) & (given == above)], dim=1).cpu().numpy()
-        tasks = [task(number, *pair) for number, pair in enumerate(both)]
+            own = replace(priors, real_specks=real_specks)
+            if options.distance == "image":
+                own = replace(own, image=picture.detach().permute(1, 2, 0).cpu().numpy())
+            return Task(after[number].numpy(), own, cost, single=paper)
+
+        tasks = [task(number) for number in range(len(planes))]
         layouts, drawn = run_rounds(tasks, options.search(), options.rounds, image)
 
         # DDP needs a gradient for every parameter, even on a step that drew no curve.
@@ -163,8 +160,12 @@ class TCGeodesicRefiner(nn.Module):
             if all(curve.status != OK for curve in drawn.curves[number]):
                 return z.sigmoid() + tie  # so that even an empty mask can learn
             # The logit settles the pixels that the curve covers only in part.
-            claim = mask * (self.settling.to(z.dtype) * (z / 2).tanh() + tie).exp()
-            return claim / (claim + (1 - mask))
+            edge = ((mask > 0) & (mask < 1)).view(-1).nonzero()[:, 0]
+            share, pull = mask.view(-1)[edge], (z.view(-1)[edge] / 2).tanh()
+            claim = share * (self.settling.to(z.dtype) * pull).exp()
+            return (
+                (mask + tie).view(-1).index_copy_(0, edge, claim / (claim + (1 - share))).view_as(z)
+            )
 
         masks = torch.stack(each_on(image.device, finish, range(len(planes))))
         energies = drawn.energies.view(batch, channels) + tie

@@ -15,7 +15,7 @@ from tcrefine.solver.walk import Walk, new_edges, upwind, walk_back
 _SPACING = 0.5
 _RADIUS = 6.0
 _MEAN_SHIFTS = 3
-_FLOOR = 1e-6
+_FLOOR = 1e-3
 
 
 @inline
@@ -37,7 +37,7 @@ def _likely_route(graph: Graph, solution: Solution, walk: Walk) -> Floats:
         count, _ = upwind(graph, times, state, edges, np.uintp(0))
         best, parent = -1.0, state
         for edge in range(count):
-            merit = edges.probability[edge] * (visits[edges.parent[edge]] + _FLOOR)
+            merit = edges.probability[edge] * (visits[edges.parent[edge]] + 1e-12)
             if merit > best:
                 best, parent = merit, edges.parent[edge]
         if parent == state:
@@ -67,13 +67,15 @@ def _shift_to_mean(graph: Graph, times: Floats, walk: Walk, route: Floats) -> No
             flux = walk.visits[row] * walk.edges.probability[edge]
             begin, move = times[walk.edges.parent[edge]], walk.edges.move[edge]
             i = level
-            while flux > _FLOOR and i > 0 and route[i, 3] > begin:
+            while i > 0 and route[i, 3] > begin:
                 back = (times[state] - route[i, 3]) / (times[state] - begin)
                 px = x - back * graph.stencil.moves[move, 0]
                 py = y - back * graph.stencil.moves[move, 1]
                 far = ((px - route[i, 0]) ** 2 + (py - route[i, 1]) ** 2) / _RADIUS**2
-                for column, value in enumerate((px, py, cos, sin, 1.0)):
-                    sums[i, column] += flux * max(0.0, 1 - far * far) * value
+                weight = flux * max(0.0, 1 - far * far)
+                sums[i, 0], sums[i, 1] = sums[i, 0] + weight * px, sums[i, 1] + weight * py
+                sums[i, 2], sums[i, 3] = sums[i, 2] + weight * cos, sums[i, 3] + weight * sin
+                sums[i, 4] += weight
                 i -= 1
     for i in range(1, len(route) - 1):
         if sums[i, 4] > 0:

@@ -80,8 +80,8 @@ def upwind(
 def walk_back(graph: Graph, solution: Solution, floor: float, complete: bool) -> Walk:
     """Spread m(target) = 1 by m(yᵢ) += m(x) pᵢ, in reverse order of acceptance.
 
-    States with m under `floor` pass nothing on. Only a `complete` walk lists them, and all their
-    ancestors: a gradient does not fade with m, so the adjoint needs every one.
+    States with m under `floor` times the recent peak pass nothing on. Only a `complete` walk lists
+    them, and all their ancestors: a gradient does not fade with m, so the adjoint needs each.
     """
     order, links = solution.order, graph.stencil.incoming
     widest = np.max(links.start[1:] - links.start[:-1])
@@ -91,10 +91,11 @@ def walk_back(graph: Graph, solution: Solution, floor: float, complete: bool) ->
     mass = np.zeros(len(graph.node))
     reached = np.zeros(len(graph.node), np.bool_)
     mass[order[-1]], reached[order[-1]] = 1.0, True
-    rows, start[0] = 0, 0
+    rows, start[0], peak = 0, 0, 1.0
     for rank in range(len(order) - 1, -1, -1):
         state = order[rank]
-        share = mass[state] if mass[state] >= floor else 0.0
+        share = mass[state] if mass[state] >= floor * peak else 0.0
+        peak = max(share, 0.999 * peak) if share else peak
         if share == 0 and not (complete and reached[state]):
             continue
         first = start[rows]
