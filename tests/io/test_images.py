@@ -1,0 +1,102 @@
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image, ImageOps
+from skimage import data
+
+from tcrefine.io.images import read_image
+
+RGB = data.astronaut()[40:140, 150:280]
+GREY = RGB[..., 1]
+OPAQUE = np.full_like(GREY, 255)
+
+
+def pillow(array, mode=None, **options):
+    return lambda path: Image.fromarray(array).convert(mode).save(path, **options)
+
+
+def tiff(array, **options):
+    return lambda path: tifffile.imwrite(path, array, **options)
+
+
+def deep_png(array):
+    return lambda path: path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(array)))
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "expected", "tolerance"),
+    [
+        ("a.png", pillow(RGB), RGB, 0),
+        ("снимок 写真.BMP", pillow(RGB), RGB, 0),
+        ("a.webp", pillow(RGB, lossless=True), RGB, 0),
+        ("a.JPG", pillow(RGB, quality=98), RGB, 3),
+        ("cmyk.jpg", pillow(RGB, "CMYK", quality=98), RGB, 3),
+        ("cmyk.tif", pillow(RGB, "CMYK"), RGB, 0),
+        ("really-png.jpg", pillow(RGB, format="PNG"), RGB, 0),
+        ("alpha.png", pillow(RGB, "RGBA"), RGB, 0),
+        ("alpha.tif", pillow(RGB, "RGBA"), RGB, 0),
+        ("palette.png", pillow(GREY, "P"), GREY, 0),
+        ("palette.tif", pillow(GREY, "P"), GREY, 0),
+        ("grey-alpha.png", pillow(GREY, "LA"), GREY, 0),
+        ("grey-as-rgb.png", pillow(GREY, "RGB"), GREY, 0),
+        ("16.png", pillow(GREY * np.uint16(257)), GREY, 0),
+        ("12.png", deep_png(RGB * np.uint16(16)), RGB, 1),
+        ("16-alpha.png", deep_png(np.dstack([GREY, OPAQUE]) * np.uint16(257)), GREY, 0),
+        ("lzw.tif", tiff(RGB * np.uint16(257), compression="lzw"), RGB, 0),
+        (
+            "planar.tif",
+            tiff(RGB.transpose(2, 0, 1), photometric="rgb", planarconfig="separate"),
+            RGB,
+            0,
+        ),
+        ("float.tiff", tiff(RGB / 255, photometric="rgb"), RGB, 0),
+        ("big-endian.tif", tiff(GREY.astype(np.float32), byteorder=">"), GREY, 0),
+        ("white-is-zero.tif", tiff(255 - GREY, photometric="miniswhite"), GREY, 0),
+        ("a.npy", lambda path: np.save(path, RGB), RGB, 0),
+    ],
+)
+def test_an_image_reads_the_same_however_it_was_saved(tmp_path, name, save, expected, tolerance):
+    save(tmp_path / name)
+    pixels = read_image(tmp_path / name).pixels
+    assert np.abs(pixels * 255 - np.atleast_3d(expected)).mean() <= tolerance + 1e-3
+    assert pixels.shape == np.atleast_3d(expected).shape
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize(
+    ("name", "mode"), [("a.png", "RGB"), ("a.tif", "RGB"), ("a.tif", "CMYK"), ("a.webp", "RGB")]
+)
+def test_exif_rotation_is_applied_once(tmp_path, orientation, name, mode):
+    image = Image.fromarray(RGB)
+    image.getexif()[0x0112] = orientation
+    image.convert(mode).save(tmp_path / name, exif=image.getexif(), lossless=True)
+    np.testing.assert_array_equal(
+        np.rint(read_image(tmp_path / name).pixels * 255), ImageOps.exif_transpose(image)
+    )
+
+
+def test_colours_under_transparency_count_for_nothing(tmp_path):
+    alpha = np.where(GREY > 100, OPAQUE, 0)
+    for name, colours in (("a.png", RGB), ("b.png", RGB * (alpha > 0)[..., None])):
+        Image.fromarray(np.dstack([colours, alpha])).save(tmp_path / name)
+    np.testing.assert_array_equal(
+        *(read_image(tmp_path / name).pixels for name in ("a.png", "b.png"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("save", "message"),
+    [
+        (lambda path: None, "not a file"),
+        (lambda path: path.write_text("words"), "Cannot read"),
+        (lambda path: (pillow(RGB)(path), path.write_bytes(path.read_bytes()[:900])), "truncated"),
+        (lambda path: Image.new("1", (13_000, 13_000)).save(path), "over the limit"),
+        (lambda path: Image.new("1", (20_000, 20_000)).save(path), "over the limit"),
+        (tiff(np.zeros((9, 20, 20), np.uint8)), "stack"),
+    ],
+)
+def test_an_unreadable_file_is_named_with_its_cause(tmp_path, save, message):
+    save(tmp_path / "bad.png")
+    with pytest.raises((OSError, ValueError), match=f"(?=.*bad.png).*{message}"):
+        read_image(tmp_path / "bad.png")

@@ -1,0 +1,123 @@
+import json
+import socket
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+from tcrefine import TCGeodesicRefiner, TCSegmenter
+from tcrefine.functional import closed_geodesic
+from tcrefine.metrics import dice
+from tests.drawn import dice_loss, flower, image_tensor, soft_logits
+
+FLOWER = flower()
+IMAGE = image_tensor(FLOWER)
+
+
+def test_the_photo_checkpoint_segments_offline(monkeypatch):
+    monkeypatch.setattr(socket, "socket", None)
+    segmenter = TCSegmenter.load("photo")
+    out = segmenter(IMAGE)
+    assert dice((out.mask[0, 0] > 0.5).numpy(), FLOWER) > 0.97
+    assert all(p.dtype == torch.float32 and p.requires_grad for p in segmenter.parameters())
+
+
+def test_dice_on_the_mask_alone_trains_the_backbone():
+    segmenter, target = TCSegmenter.load("photo"), torch.from_numpy(flower(depth=0.1))
+    image = image_tensor(FLOWER, noise=0.15)
+    optimiser, losses = torch.optim.Adam(segmenter.parameters(), 1e-4), []
+    for _ in range(6):
+        optimiser.zero_grad()
+        loss = dice_loss(segmenter(image).mask, target)
+        loss.backward()
+        first = next(segmenter.backbone.parameters()).grad
+        assert first.isfinite().all()
+        assert first.any()
+        optimiser.step()
+        losses.append(loss.item())
+    assert losses[-1] < 0.9 * losses[0]
+
+
+def test_the_route_through_the_cost_alone_reaches_the_first_layer():
+    segmenter = TCSegmenter.load("photo")
+    z = segmenter.network_logits(IMAGE)[0, 0]
+    mask, _ = closed_geodesic((1 + z**2)[..., None].expand(-1, -1, 16), z.detach() > 0)
+    dice_loss(mask, torch.from_numpy(FLOWER)).backward()
+    gradient = next(segmenter.backbone.parameters()).grad
+    assert gradient.isfinite().all()
+    assert gradient.any()
+
+
+@pytest.mark.parametrize(("size", "shape"), [(64, (37, 91)), (None, (37, 91)), (None, (3, 2))])
+def test_a_batch_of_one_trains_at_any_size(size, shape):
+    out = TCSegmenter(size=size, classes=3).train()(torch.rand(1, 1, *shape))
+    out.mask[:, 1].sum().backward()
+    assert out.mask.shape == out.network_logits.shape == (1, 3, *shape)
+
+
+def test_a_segmenter_round_trips_and_yields_its_refiner(tmp_path):
+    segmenter, path = TCSegmenter.load("photo", model="elastica"), tmp_path / "model.safetensors"
+    segmenter.save(path)
+    assert torch.equal(TCSegmenter.load(path)(IMAGE).mask, segmenter(IMAGE).mask)
+    assert TCGeodesicRefiner.load(str(path)).options.model == "elastica"
+    assert {t.dtype for t in load_file(path).values()} == {torch.float16, torch.int64}
+    assert path.stat().st_size < 25e6
+
+
+def test_a_refiner_round_trips_with_its_maps_and_is_never_overwritten_silently(tmp_path):
+    path = tmp_path / "refiner.safetensors"
+    TCGeodesicRefiner(alignment=np.full((96, 96), 0.25), rounds=np.int64(2)).save(path)
+    loaded = TCGeodesicRefiner.load(path)
+    assert (loaded.options.rounds, loaded.options.alignment.mean()) == (2, 0.25)
+    assert loaded(soft_logits(FLOWER), IMAGE).contours[0][0].status == "ok"
+    with pytest.raises(FileExistsError):
+        loaded.save(path)
+    loaded.save(path, overwrite=True)
+    with pytest.raises(ValueError, match="no network"):
+        TCSegmenter.load(path)
+    assert [p.name for p in tmp_path.iterdir()] == [path.name]
+
+
+def with_metadata(path, **changes):
+    with safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    save_file(
+        {k: v.clone() for k, v in load_file(path).items()},
+        path.with_suffix(".new"),
+        metadata | changes,
+    )
+    path.with_suffix(".new").replace(path)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda p: p.write_bytes(p.read_bytes()[:-9]), "cut off"),
+        (lambda p: torch.save({"a": 1}, p), "never opened"),
+        (lambda p: p.unlink(), "No checkpoint.*photo"),
+        (lambda p: save_file({"a": torch.ones(1)}, p), "no tcrefine configuration"),
+        (lambda p: with_metadata(p, format_version="99"), "version 99.*Upgrade"),
+        (
+            lambda p: with_metadata(p, config=json.dumps({"refiner": {"modle": "rsf"}})),
+            "'modle'.*'model'",
+        ),
+        (lambda p: with_metadata(p, config=json.dumps({"refiner": {"head": True}})), "do not fit"),
+    ],
+)
+def test_a_bad_checkpoint_names_its_cause(tmp_path, damage, message):
+    path = tmp_path / "refiner.safetensors"
+    TCGeodesicRefiner().save(path)
+    damage(path)
+    with pytest.raises((OSError, TypeError, ValueError), match=message):
+        TCGeodesicRefiner.load(path)
+
+
+def test_a_file_of_format_1_opens_whole():
+    refiner = TCGeodesicRefiner.load(Path(__file__).with_name("format-1.safetensors"))
+    assert (refiner.options.model, refiner.options.curvature_prior) == ("elastica", 0.02)
+    assert refiner.options.landmarks.tolist() == [[40, 48], [60, 48]]
+    assert refiner.score.edge_weight == 3
+    assert dice((refiner(soft_logits(FLOWER), IMAGE).mask[0, 0] > 0.5).numpy(), FLOWER) > 0.98
