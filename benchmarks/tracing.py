@@ -19,7 +19,7 @@ from tcrefine._types import Bools
 from tcrefine.geometry.contours import level_lines
 from tcrefine.geometry.pieces import largest_piece
 from tcrefine.geometry.skeleton import skeleton_of
-from tcrefine.metrics import binary_scores
+from tcrefine.metrics import binary_scores, dice
 
 
 class Prompt(NamedTuple):
@@ -72,13 +72,9 @@ def _measure(method: Callable[[Prompt], Bools], split: str) -> list[Row]:
         start = time.thread_time()
         mask = method(prompt)
         extra = {"seconds": time.thread_time() - start, "failed": int(not mask.any())}
-        rows.append(
-            {
-                "name": prompt.photo.name,
-                **binary_scores(mask, prompt.photo.label)._asdict(),
-                **extra,
-            }
-        )
+        scores = binary_scores(mask, prompt.photo.label)._asdict()
+        scores["piece_dice"] = dice(mask, largest_piece(prompt.photo.label))
+        rows.append({"name": prompt.photo.name, **scores, **extra})
     return rows
 
 
@@ -98,6 +94,7 @@ def main() -> None:
         [
             name,
             f"{column(rows, 'dice').mean():.4f}",
+            f"{column(rows, 'piece_dice').mean():.4f}",
             f"{column(rows, 'boundary_f').mean():.3f}",
             "" if name == "rsf" else gain(results["rsf"], rows, "dice"),
             int(column(rows, "failed").sum()),
@@ -105,11 +102,8 @@ def main() -> None:
         ]
         for name, rows in results.items()
     ]
-    report(
-        split,
-        "tracing",
-        table(["method", "Dice", "boundary F", "`rsf` over it, Δ Dice", "no curve", "ms"], lines),
-    )
+    header = ["Dice", "Dice on the piece", "boundary F", "`rsf` over it, Δ Dice", "no curve", "ms"]
+    report(split, "tracing", table(["method", *header], lines))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,6 @@ data:
   batch_size: 8
 trainer:
   default_root_dir: runs/atrium-planes
-  max_steps: 2400
+  max_steps: 3600
   check_val_every_n_epoch: 100  # once, at the end
   precision: bf16-mixed

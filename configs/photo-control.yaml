@@ -13,10 +13,12 @@ data:
   size: 288
   batch_size: 8
   rough_masks: true
-  rough_networks: [runs/photo-network/step-800.safetensors]
+  rough_networks:
+    - runs/photo-network/step-200.safetensors
+    - runs/photo-network/model.safetensors
   drawn_share: 0.06
 trainer:
   default_root_dir: runs/photo-control
-  max_steps: 420
+  max_steps: 497  # seven epochs
   check_val_every_n_epoch: 100  # once, at the end
   precision: bf16-mixed

@@ -10,6 +10,6 @@ data:
   batch_size: 8
 trainer:
   default_root_dir: runs/photo-plain
-  max_steps: 420
+  max_steps: 497  # seven epochs
   check_val_every_n_epoch: 100  # once, at the end
   precision: bf16-mixed

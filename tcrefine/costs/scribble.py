@@ -1,6 +1,6 @@
 """Costs with no network: from the image, a scribble inside the object, and the current contour.
 
-The weights were chosen on the validation photos.
+The weights were chosen on the training and validation photos.
 """
 
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from tcrefine.geometry.scribbles import around_skeleton
 
 # In each refit, the weight of the whole image's colours; those nearby take over as the mask firms.
 _REFITS = (1, 1, 0.7, 0.7, 0.4, 0.1, 0.1, 0.1)
+_USUAL_REACH = 0.15  # of an object from its scribble, as a share of the image's shorter side
 
 
 class Weights(NamedTuple):
@@ -52,17 +53,18 @@ def scribble_prior(image: Tensor, scribble: Bools, source: Source | None) -> Flo
         return np.log1p(MCP_Geometric(toll).find_costs(np.argwhere(seeds))[0])
 
     inside, strips = crossed(scribble), _border_strips(scribble)
-    # Where few edges part the border from the scribble, the object itself touches it.
-    beyond = inside >= np.percentile(inside[strips[0]], 75) - 1
+    distance, nearest = ndimage.distance_transform_edt(~scribble, return_indices=True)
+    reach = _USUAL_REACH * min(scribble.shape)
+    # The object itself touches the border where that is near the scribble, with few edges between.
+    beyond = (distance > reach) | (inside >= np.percentile(inside[strips[0]], 75) - 1)
     outside = sum(crossed(strip & beyond) for strip in strips) / 2
     if source is None:
-        return outside - inside
+        return outside - inside - 0.8 * np.log((distance + 1) / reach).clip(0, 2)
     # The source says how far the object reaches from its scribble.
-    distance, nearest = ndimage.distance_transform_edt(~scribble, return_indices=True)
     y, x = np.rint(source.point[::-1]).astype(int).clip(0, np.subtract(scribble.shape, 1))
     from_nearest = np.hypot(*(np.indices(scribble.shape) - nearest[:, y, x, None, None]))
     inside = crossed(scribble | (from_nearest < 0.85 * distance[y, x] - 3))
-    return outside - inside - 0.4 * np.log((distance + 1) / (distance[y, x] + 1)).clip(-1, 2) + 0.2
+    return outside - inside - 0.7 * np.log((distance + 1) / (distance[y, x] + 1)).clip(-1, 2) + 0.2
 
 
 class ScribbleEvidence:
