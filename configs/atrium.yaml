@@ -5,6 +5,7 @@ model:
   refiner: runs/photo-head/model.safetensors
   refiner_rate: 1.5e-3
   pixel_weight: 0.5
+  rough_share: 0.375
   objective: curve
   network_rate: 4.0e-4
   dice_over: both
@@ -14,6 +15,7 @@ data:
   three_planes: true
   size: 128
   batch_size: 8
+  rough_masks: true
 trainer:
   default_root_dir: runs/atrium
   max_steps: 500

@@ -105,7 +105,7 @@ def stages() -> Figure:
         panel.imshow(0.6 * photo)
         panel.set(title=title, autoscale_on=False)
     panels[0].imshow(out.network_logits[0, 0].sigmoid(), cmap="gray")
-    panels[1].plot(x, y, ",", color="white")
+    panels[1].scatter(x, y, 2, "grey", marker="s", linewidths=0)
     panels[1].plot(
         *(np.argwhere(band.wall)[:, ::-1] + band.piece.origin).T, ".", color=_PRIOR, markersize=2
     )

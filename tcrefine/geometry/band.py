@@ -11,7 +11,7 @@ from tcrefine._types import Array, Bools, Floats, Ints
 from tcrefine.geometry import priors
 from tcrefine.geometry.grids import framed
 from tcrefine.geometry.outlines import Outline, outline_of, share_out
-from tcrefine.geometry.pieces import Piece, crop, find_pieces
+from tcrefine.geometry.pieces import Piece, crop, erased, find_pieces, unsupported
 from tcrefine.geometry.skeleton import as_wall, skeleton_of, spanning_tree
 from tcrefine.solver.domain import WALL_BELOW, WALL_RIGHT, Domain
 
@@ -47,6 +47,7 @@ class Priors:
     source: Source | None = None
     # If given, specks anywhere else are noise, and are dropped. Called only if there are specks.
     real_specks: Callable[[], Bools] | None = None
+    support: Bools | None = None  # if given, so is a piece or hole with none of these pixels
     landmarks: Floats | None = None  # (N, 2)
     direction_field: Floats | None = None  # (H, W, 2)
     curvature_prior: Floats | str | None = None  # (H, W, K), or "estimate"
@@ -178,6 +179,9 @@ def build_band(piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given
 
 def lay_out(mask: Bools, given: Priors) -> Layout:
     pieces, specks = find_pieces(mask, given.width_for)
+    if given.support is not None and (invented := unsupported(pieces, mask, given.support)):
+        mask = erased(mask, invented)
+        pieces, specks = find_pieces(mask, given.width_for)
     if given.real_specks is not None and specks.any():
         noise = specks & ~given.real_specks()
         mask, specks = mask ^ noise, specks ^ noise

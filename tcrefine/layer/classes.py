@@ -9,6 +9,8 @@ from torch import Tensor
 from tcrefine._types import Bools, Ints
 from tcrefine.layer.threads import each
 
+_JUNCTION = 9  # pixels across
+
 
 def margins(scores: Tensor) -> Tensor:
     """Each channel of (B, C, H, W) less the best of the others: positive where it wins."""
@@ -21,11 +23,14 @@ def margins(scores: Tensor) -> Tensor:
 
 
 def _between_classes(labels: Ints) -> Bools:
-    """The pixels whose nearest boundary parts two objects, not an object and the background."""
+    """The pixels whose nearest boundary parts two objects, and those where that boundary ends."""
     if labels.all():
         return np.ones(labels.shape, bool)
     to_boundary = ndimage.distance_transform_edt(~find_boundaries(labels))
-    return np.asarray(ndimage.distance_transform_edt(labels) > to_boundary + 1.5)
+    # Where it meets the background both curves round their corners, which would cut a notch.
+    lowest = ndimage.minimum_filter(np.where(labels, labels, labels.max()), _JUNCTION)
+    two_near = ndimage.maximum_filter(labels, _JUNCTION) > lowest
+    return np.asarray(two_near | (ndimage.distance_transform_edt(labels) > to_boundary + 1.5))
 
 
 def partition(objects: Tensor, logits: Tensor) -> Tensor:

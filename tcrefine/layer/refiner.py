@@ -26,6 +26,8 @@ from tcrefine.layer.rounds import Task, run_rounds
 from tcrefine.layer.threads import each, each_on
 
 _LARGEST_LOGIT = 30.0
+# Four in five of the pieces and holes that a correction invents with no logit this large are wrong.
+_SURE_OF_A_PIECE = 5.0
 # A trained head leaves the curve little to move, and a narrower band is faster.
 _BAND_SHARE_WITH_HEAD = 0.018
 
@@ -127,7 +129,8 @@ class TCGeodesicRefiner(nn.Module):
         priors = options.priors(
             (height, width), _BAND_SHARE_WITH_HEAD if self._has_head else BAND_SHARE
         )
-        before, after = torch.stack([given.reshape(planes.shape), planes > 0]).cpu()
+        maps = [given.reshape(planes.shape), planes > 0, planes.detach().abs() >= _SURE_OF_A_PIECE]
+        before, after, sure = torch.stack(maps).cpu()
 
         def task(number: int) -> Task:
             picture = image[number // channels]
@@ -138,9 +141,11 @@ class TCGeodesicRefiner(nn.Module):
                 return self.score(planes[number], picture, terms[number], nodes)
 
             def real_specks() -> Bools:  # any others are the correction's noise
-                return (thin_parts(before[number]) & (before[number] == after[number])).numpy()
+                return (thin_parts(before[number]) & unchanged).numpy()
 
-            own = replace(priors, real_specks=real_specks)
+            unchanged = before[number] == after[number]
+            support = (unchanged | sure[number]).numpy()
+            own = replace(priors, real_specks=real_specks, support=support)
             if options.distance == "image":
                 own = replace(own, image=picture.detach().permute(1, 2, 0).cpu().numpy())
             return Task(after[number].numpy(), own, cost, single=paper)

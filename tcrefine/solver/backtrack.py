@@ -13,7 +13,7 @@ from tcrefine.solver.march import Solution
 from tcrefine.solver.walk import Walk, new_edges, upwind, walk_back
 
 _SPACING = 0.5
-_RADIUS = 6.0
+_LEAST_RADIUS = 6.0
 _MEAN_SHIFTS = 3
 _FLOOR = 1e-3
 
@@ -54,7 +54,7 @@ def _likely_route(graph: Graph, solution: Solution, walk: Walk) -> Floats:
 
 
 @kernel
-def _shift_to_mean(graph: Graph, times: Floats, walk: Walk, route: Floats) -> None:
+def _shift_to_mean(graph: Graph, times: Floats, walk: Walk, route: Floats, radius: float) -> None:
     """Move each inner row to the flux-weighted mean of the nearby edges that span its time."""
     sums, level = np.zeros((len(route), 5)), len(route) - 2
     for row in range(len(walk.states)):
@@ -71,7 +71,7 @@ def _shift_to_mean(graph: Graph, times: Floats, walk: Walk, route: Floats) -> No
                 back = (times[state] - route[i, 3]) / (times[state] - begin)
                 px = x - back * graph.stencil.moves[move, 0]
                 py = y - back * graph.stencil.moves[move, 1]
-                far = ((px - route[i, 0]) ** 2 + (py - route[i, 1]) ** 2) / _RADIUS**2
+                far = ((px - route[i, 0]) ** 2 + (py - route[i, 1]) ** 2) / radius**2
                 weight = flux * max(0.0, 1 - far * far)
                 sums[i, 0], sums[i, 1] = sums[i, 0] + weight * px, sums[i, 1] + weight * py
                 sums[i, 2], sums[i, 3] = sums[i, 2] + weight * cos, sums[i, 3] + weight * sin
@@ -109,11 +109,12 @@ def _without_repeats(route: Floats) -> Floats:
     return route[:kept, :3].copy()
 
 
-def backtrack(graph: Graph, solution: Solution) -> Floats:
+def backtrack(graph: Graph, solution: Solution, turning_radius: float) -> Floats:
     """Rows (x, y, θ) about half a pixel apart, from the source to the target."""
     walk = walk_back(graph, solution, _FLOOR, False)
     route = _likely_route(graph, solution, walk)
+    radius = max(_LEAST_RADIUS, float(turning_radius))  # a stiffer curve's walk spreads wider
     for _ in range(_MEAN_SHIFTS):
-        _shift_to_mean(graph, solution.arrival_time, walk, route)
+        _shift_to_mean(graph, solution.arrival_time, walk, route, radius)
     route[:, :2] -= graph.margin
     return _without_repeats(route)

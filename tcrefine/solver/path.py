@@ -56,5 +56,5 @@ def minimal_path(
     geodesic = solve_open(*problem, model=penalty, solver=solver)
     if geodesic is None:
         return MinimalPath(np.zeros((0, 3)), np.inf, "no_path")
-    points = backtrack(geodesic.graph, geodesic.solution)
+    points = backtrack(geodesic.graph, geodesic.solution, penalty.turning_radius)
     return MinimalPath(points, float(geodesic.solution.energy), "ok")

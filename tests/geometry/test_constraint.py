@@ -46,7 +46,7 @@ def test_every_visited_state_is_admissible(seed, model, alignment):
 @given(*CASES)
 def test_five_pixel_chords_meet_the_constraint_within_15_degrees(seed, model, alignment):
     band, geodesic = solved(seed, model, alignment)
-    points = backtrack(geodesic.graph, geodesic.solution)[:, :2]
+    points = backtrack(geodesic.graph, geodesic.solution, 2)[:, :2]
     along = np.r_[0, np.hypot(*np.diff(points, axis=0).T).cumsum()]
     z = np.interp(np.arange(0, along[-1], 0.5), along, points @ (1, 1j))
     nearest = np.abs(z[5:-5, None] - band.domain.nodes @ (1, 1j)).argmin(1)

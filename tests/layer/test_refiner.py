@@ -99,6 +99,15 @@ def test_no_shape_vanishes_or_merges(refiner):
     assert dice(hard(out), mask) > 0.99
 
 
+@pytest.mark.parametrize(("logit", "pieces"), [(-0.3, 1), (0.3, 2)])
+def test_a_look_alike_is_kept_only_if_the_input_had_it(logit, pieces):
+    first, second = disc((96, 96), 35, 35, 25), disc((96, 96), 72, 35, 6)
+    logits = hard_logits(first).masked_fill(torch.from_numpy(second), logit)
+    out = TCGeodesicRefiner()(logits, image_tensor(first | second))
+    assert out.logits[0, 0, 35, 72] > 0
+    assert count_pieces(hard(out)) == len(out.contours[0]) == pieces
+
+
 def test_a_blank_image_leaves_the_pieces_as_they_are(refiner):
     mask = awkward_shapes()
     out = refiner(hard_logits(mask), torch.full((1, 3, *mask.shape), 0.5))

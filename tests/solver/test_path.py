@@ -64,6 +64,15 @@ def test_dubins_turns_no_tighter_than_its_radius(k, y, radius):
     assert (2 * np.sin(turn) / np.abs(z[12:] - z[:-12])).max() < 1 / (0.75 * radius)
 
 
+def test_a_stiff_elastica_has_no_kink():
+    ends = (50, 85, 0), (100, 45, np.pi)
+    path = minimal_path(np.ones((110, 135, 32)), *ends, model="elastica", turning_radius=24)
+    along = np.r_[0, np.hypot(*np.diff(path.points[:, :2], axis=0).T).cumsum()]
+    chords = np.diff(np.interp(np.arange(0, along[-1], 4), along, path.points[:, :2] @ (1, 1j)))
+    turns = np.angle(chords[1:] / chords[:-1])
+    assert np.abs(np.diff(turns)).max() < np.radians(8)
+
+
 @given(st.floats(1e-6, 1e6), st.sampled_from(MODELS))
 def test_energy_scales_with_the_cost(scale, model):
     cost, ends = WAVY[:30, :30, ::2], ((3, 4, 0), (25, 22, 1))
