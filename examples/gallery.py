@@ -1,4 +1,4 @@
-"""Redraw the pictures of docs/method.md."""
+"""Redraw the pictures of the README and of docs/method.md."""
 
 from pathlib import Path
 
@@ -6,13 +6,16 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 from skimage import data
 
 from examples.figures import hairpin, horseshoe, outlined, spiral
-from tcrefine import TCSegmenter, follow
+from tcrefine import Options, TCSegmenter, follow
 from tcrefine.arrays.pixels import as_batch, unit_image
+from tcrefine.cli.commands import segment_picture
 from tcrefine.costs.nodes import gather_nodes
 from tcrefine.geometry.band import lay_out
+from tcrefine.io.overlay import draw_overlay
 from tcrefine.solver import minimal_path
 
 _FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
@@ -80,13 +83,11 @@ def concave_shapes() -> Figure:
 
 @torch.no_grad()
 def stages() -> Figure:
-    figure, panels = _panels(2, 3, (11, 5.6))
-    photo, segmenter = unit_image(data.coffee()[::2, ::2]), TCSegmenter.load("photo")
+    figure, panels = _panels(2, 3, (10, 7.2))
+    photo, segmenter = unit_image(data.astronaut()[::2, ::2]), TCSegmenter.load("photo")
     image, refiner = as_batch(photo), segmenter.refiner
     out = segmenter(image, band_width=10)
-    layout = lay_out(
-        (out.logits[0, 0] > 0).numpy(), type(refiner.options)(band_width=10).priors(photo.shape[:2])
-    )
+    layout = lay_out((out.logits[0, 0] > 0).numpy(), Options(band_width=10).priors(photo.shape[:2]))
     band = max(layout.bands, key=lambda band: len(band.corners))
     (x, y), admissible = (band.corners - 0.5).T, band.domain.admissible
     terms = refiner.correction(out.network_logits, image)[1]
@@ -105,7 +106,7 @@ def stages() -> Figure:
         panel.imshow(0.6 * photo)
         panel.set(title=title, autoscale_on=False)
     panels[0].imshow(out.network_logits[0, 0].sigmoid(), cmap="gray")
-    panels[1].scatter(x, y, 2, "grey", marker="s", linewidths=0)
+    panels[1].scatter(x, y, 3, "grey", marker="s", linewidths=0)
     panels[1].plot(
         *(np.argwhere(band.wall)[:, ::-1] + band.piece.origin).T, ".", color=_PRIOR, markersize=2
     )
@@ -123,6 +124,12 @@ def stages() -> Figure:
     return figure
 
 
+def demo() -> Image.Image:
+    photo = unit_image(data.astronaut())
+    before, result = segment_picture(photo, TCSegmenter.load("photo"))
+    return draw_overlay(photo, before, result.mask, result.contours).resize((560, 560))
+
+
 if __name__ == "__main__":
     for draw, name in (
         (models, "models.png"),
@@ -132,3 +139,4 @@ if __name__ == "__main__":
     ):
         draw().savefig(_FOLDER / name, dpi=95)
         print(_FOLDER / name)
+    demo().save(_FOLDER / "demo.jpg", quality=85, subsampling=0)

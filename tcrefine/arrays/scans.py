@@ -21,7 +21,8 @@ Spacing = tuple[float, float, float]
 _BATCH = 8
 _SCOUT_MM = 5.0
 _NEAR = 9  # voxels
-_SUREST_VIEW = 10.0  # so that one plane cannot outvote the other two
+# One plane's logits. It may not outvote the others, least of all by missing a small piece.
+_VOTE_RANGE = (-4.0, 10.0)
 
 
 def plane_shape(shape: tuple[int, ...], spacing: Spacing, wanted: float | None) -> tuple[int, int]:
@@ -148,7 +149,7 @@ def view_scan(volume: Array, spacing: Spacing, segmenter: TCSegmenter) -> ScanVi
             logits,
             *(_logits_across(axis, seen, pixel, thickness, segmenter) for axis in (0, 1)),
         ]
-        logits = torch.stack(views).clamp(-_SUREST_VIEW, _SUREST_VIEW).mean(0)
+        logits = torch.stack(views).clamp(*_VOTE_RANGE).mean(0)
     return ScanView(images, logits, box, shape, volume.shape, config.window is not None)
 
 

@@ -26,12 +26,14 @@ def test_the_photo_checkpoint_segments_offline(monkeypatch):
 
 
 def test_dice_on_the_mask_alone_trains_the_backbone():
-    segmenter, target = TCSegmenter.load("photo"), torch.from_numpy(flower(depth=0.1))
-    image = image_tensor(FLOWER, noise=0.15)
+    segmenter, target = TCSegmenter.load("photo"), torch.from_numpy(FLOWER)
+    image = image_tensor(FLOWER, noise=0.3)
     optimiser, losses = torch.optim.Adam(segmenter.parameters(), 1e-4), []
     for _ in range(6):
         optimiser.zero_grad()
-        loss = dice_loss(segmenter(image).mask, target)
+        out = segmenter(image)
+        assert out.contours[0][0].status == "ok"
+        loss = dice_loss(out.mask, target)
         loss.backward()
         first = next(segmenter.backbone.parameters()).grad
         assert first.isfinite().all()
