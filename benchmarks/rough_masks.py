@@ -29,6 +29,7 @@ _OTHER_SIZE, _OTHER_STEPS = 128, 280
 
 
 @cache
+@torch.enable_grad()
 def _other_network() -> torch.nn.Module:
     """A U-Net at 128 pixels, briefly trained."""
     path = RUNS / "other-network.safetensors"

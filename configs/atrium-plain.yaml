@@ -3,7 +3,7 @@ seed_everything: 1
 model:
   segmenter: runs/atrium-planes/model.safetensors
   objective: network
-  network_rate: 8.0e-5
+  network_rate: 4.0e-4
   dice_over: both
 data:
   root: heart
@@ -13,6 +13,6 @@ data:
   batch_size: 8
 trainer:
   default_root_dir: runs/atrium-plain
-  max_steps: 700
+  max_steps: 500
   check_val_every_n_epoch: 100  # once, at the end
   precision: bf16-mixed

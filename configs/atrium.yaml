@@ -5,9 +5,9 @@ model:
   refiner: runs/photo-head/model.safetensors
   refiner_rate: 1.5e-3
   pixel_weight: 0.5
-  rough_share: 0.5
+  rough_share: 0.375
   objective: curve
-  network_rate: 8.0e-5
+  network_rate: 4.0e-4
   dice_over: both
 data:
   root: heart
@@ -18,6 +18,6 @@ data:
   rough_masks: true
 trainer:
   default_root_dir: runs/atrium
-  max_steps: 700
+  max_steps: 500
   check_val_every_n_epoch: 100  # once, at the end
   precision: bf16-mixed

@@ -17,7 +17,7 @@ from tcrefine.costs.evidence import (
 
 # Larger images are corrected at this many pixels, the scale at which the head was fitted.
 _WORKING_AREA = 200_000
-_SURE = 2.0  # a logit
+_SURE, _SURE_AFTER = 2.0, 5.0  # logits, before and after the correction
 
 Corrector = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]
 
@@ -52,6 +52,18 @@ class ColourCorrection(nn.Module):
             own, colour = self.weights.to(logits.dtype)
             # Mass alone would erase a small object on a blank image.
             return own * logits + colour * blur(_agreed(nearby.clamp(-4, 4), 3 * whole)), None
+
+
+def vouched_for(given: Tensor, corrected: Tensor, *, doubt_faint: bool) -> Tensor:
+    """The pixels of (N, H, W) that keep their piece or hole; most pieces with none are wrong.
+
+    Either the correction is sure of them, or the input agreed. With `doubt_faint` it must also have
+    been sure, by its own standard.
+    """
+    agreed = (given > 0) == (corrected > 0)
+    if doubt_faint:
+        agreed &= given.abs() >= (given.amax((1, 2), keepdim=True) / 4).clamp_max(_SURE)
+    return agreed | (corrected.abs() >= _SURE_AFTER)
 
 
 def thin_parts(mask: Tensor) -> Tensor:

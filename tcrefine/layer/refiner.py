@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tcrefine._types import Bools
-from tcrefine.costs.correction import ColourCorrection, correct_at_any_size, thin_parts
+from tcrefine.costs.correction import ColourCorrection, correct_at_any_size, thin_parts, vouched_for
 from tcrefine.costs.evidence import three_channels
 from tcrefine.costs.head import Head
 from tcrefine.costs.nodes import Nodes
@@ -26,8 +26,6 @@ from tcrefine.layer.rounds import Task, run_rounds
 from tcrefine.layer.threads import each, each_on
 
 _LARGEST_LOGIT = 30.0
-# Four in five of the pieces and holes that a correction invents with no logit this large are wrong.
-_SURE_OF_A_PIECE = 5.0
 # A trained head leaves the curve little to move, and a narrower band is faster.
 _BAND_SHARE_WITH_HEAD = 0.018
 
@@ -71,7 +69,7 @@ class TCGeodesicRefiner(nn.Module):
 
         with torch.autocast(image.device.type, enabled=False):
             objects = margins(corrected)[:, 1:] if exclusive else corrected
-            given = margins(logits.detach())[:, 1:] > 0 if exclusive else logits > 0
+            given = margins(logits.detach())[:, 1:] if exclusive else logits.detach()
             mask, energy, layouts, curves = self._draw(objects, given, image, terms, chosen)
             fields = mask - 0.5
             if exclusive:
@@ -123,14 +121,15 @@ class TCGeodesicRefiner(nn.Module):
         terms: list[Tensor | None],
         options: Options,
     ) -> tuple[Tensor, Tensor, list[Layout], list[list[Curve]]]:
-        """Masks and energies for independent channels of logits, whose input masks were `given`."""
+        """Masks and energies for independent channels of logits, whose inputs were `given`."""
         batch, channels, height, width = logits.shape
         planes, paper = logits.reshape(-1, height, width), options.preset == "paper"
         priors = options.priors(
             (height, width), _BAND_SHARE_WITH_HEAD if self._has_head else BAND_SHARE
         )
-        maps = [given.reshape(planes.shape), planes > 0, planes.detach().abs() >= _SURE_OF_A_PIECE]
-        before, after, sure = torch.stack(maps).cpu()
+        given = given.reshape(planes.shape)
+        vouched = vouched_for(given, planes.detach(), doubt_faint=self._has_head and not paper)
+        before, after, support = torch.stack([given > 0, planes > 0, vouched]).cpu()
 
         def task(number: int) -> Task:
             picture = image[number // channels]
@@ -141,11 +140,9 @@ class TCGeodesicRefiner(nn.Module):
                 return self.score(planes[number], picture, terms[number], nodes)
 
             def real_specks() -> Bools:  # any others are the correction's noise
-                return (thin_parts(before[number]) & unchanged).numpy()
+                return (thin_parts(before[number]) & (before[number] == after[number])).numpy()
 
-            unchanged = before[number] == after[number]
-            support = (unchanged | sure[number]).numpy()
-            own = replace(priors, real_specks=real_specks, support=support)
+            own = replace(priors, real_specks=real_specks, support=support[number].numpy())
             if options.distance == "image":
                 own = replace(own, image=picture.detach().permute(1, 2, 0).cpu().numpy())
             return Task(after[number].numpy(), own, cost, single=paper)

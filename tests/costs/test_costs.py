@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from tcrefine.costs.correction import vouched_for
 from tcrefine.costs.evidence import ColourEvidence, opponent_colours, place_pixels
 from tcrefine.costs.nodes import gather_nodes
 from tcrefine.costs.paper import colour_misfit, field_with_curl, paper_cost
@@ -56,3 +57,10 @@ def test_colour_evidence_outvotes_a_shifted_mask():
     places = place_pixels(opponent_colours(image_tensor(DISC)))
     _, table = ColourEvidence()(belief, places)
     np.testing.assert_array_equal(table.index_select(0, places.bins).view(64, 64) > 0, DISC)
+
+
+def test_a_faint_pixel_is_judged_by_the_inputs_own_scale():
+    given, corrected = torch.tensor([[[9.0, 1, 1, -1]]]), torch.tensor([[[3.0, 3, 6, 3]]])
+    for scale in (1, 0.1):
+        assert vouched_for(scale * given, corrected, doubt_faint=True).tolist() == [[[1, 0, 1, 0]]]
+    assert vouched_for(given, corrected, doubt_faint=False).tolist() == [[[1, 1, 1, 0]]]
