@@ -1,5 +1,6 @@
-"""The refiner's speed and memory, each as a ratio taken side by side. Memory needs Linux."""
+"""The refiner's speed and memory, each as a ratio taken side by side. Memory needs glibc."""
 
+import ctypes
 import multiprocessing
 import platform
 import re
@@ -62,6 +63,7 @@ def _peak_bytes(make: Callable[..., Pair], *arguments: Any) -> int:
     torch.set_num_threads(1)
     call = ours([strips(1, 200), make(*arguments)])
     call(0)
+    ctypes.CDLL(None).malloc_trim(0)  # else a small call reuses freed pages, and seems to take none
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = kilobytes("VmRSS")
     call(1)

@@ -58,7 +58,14 @@ def _resize(planes: Tensor, like: Tensor) -> Tensor:
 
 
 def _channels_last(*planes: Tensor) -> Tensor:
-    return torch.cat(planes, dim=1).contiguous(memory_format=torch.channels_last)
+    """Join planes (1, n, H, W). Without a gradient, filling one at a time is much faster."""
+    if torch.is_grad_enabled():
+        return torch.cat(planes, dim=1).contiguous(memory_format=torch.channels_last)
+    single = [plane for several in planes for plane in several[0]]
+    joined = single[0].new_empty(1, *single[0].shape, len(single))
+    for channel, plane in enumerate(single):
+        joined[0, ..., channel] = plane
+    return joined.permute(0, 3, 1, 2)
 
 
 def _squash(values: Tensor) -> Tensor:

@@ -56,27 +56,30 @@ def _likely_route(graph: Graph, solution: Solution, walk: Walk) -> Floats:
 @kernel
 def _shift_to_mean(graph: Graph, times: Floats, walk: Walk, route: Floats, radius: float) -> None:
     """Move each inner row to the flux-weighted mean of the nearby edges that span its time."""
-    sums, level = np.zeros((len(route), 5)), len(route) - 2
+    sums, level, scale = np.zeros((len(route), 5)), len(route) - 2, 1 / radius**2
+    angles = 2 * np.pi * np.arange(graph.state.shape[1]) / graph.state.shape[1]
+    cosines, sines, moves = np.cos(angles), np.sin(angles), graph.stencil.moves
     for row in range(len(walk.states)):
         state = walk.states[row]
         while level > 0 and route[level, 3] > times[state]:
             level -= 1
-        x, y, angle = _point(graph, state)
-        cos, sin = np.cos(angle), np.sin(angle)
+        x, y, _ = _point(graph, state)
+        time, k = times[state], graph.orientation[state]
+        cos, sin = cosines[k], sines[k]
         for edge in range(walk.start[row], walk.start[row + 1]):
-            flux = walk.visits[row] * walk.edges.probability[edge]
-            begin, move = times[walk.edges.parent[edge]], walk.edges.move[edge]
-            i = level
-            while i > 0 and route[i, 3] > begin:
-                back = (times[state] - route[i, 3]) / (times[state] - begin)
-                px = x - back * graph.stencil.moves[move, 0]
-                py = y - back * graph.stencil.moves[move, 1]
-                far = ((px - route[i, 0]) ** 2 + (py - route[i, 1]) ** 2) / radius**2
+            begin, i = times[walk.edges.parent[edge]], np.uintp(max(level, 0))
+            if route[i, 3] <= begin:
+                continue
+            flux, move = walk.visits[row] * walk.edges.probability[edge], walk.edges.move[edge]
+            dx, dy = moves[move, 0] / (time - begin), moves[move, 1] / (time - begin)
+            while route[i, 3] > begin:  # the source's row, at time 0, ends this
+                px, py = x - (time - route[i, 3]) * dx, y - (time - route[i, 3]) * dy
+                far = ((px - route[i, 0]) ** 2 + (py - route[i, 1]) ** 2) * scale
                 weight = flux * max(0.0, 1 - far * far)
                 sums[i, 0], sums[i, 1] = sums[i, 0] + weight * px, sums[i, 1] + weight * py
                 sums[i, 2], sums[i, 3] = sums[i, 2] + weight * cos, sums[i, 3] + weight * sin
                 sums[i, 4] += weight
-                i -= 1
+                i -= np.uintp(1)
     for i in range(1, len(route) - 1):
         if sums[i, 4] > 0:
             x, y = sums[i, 0] / sums[i, 4], sums[i, 1] / sums[i, 4]
@@ -114,7 +117,14 @@ def backtrack(graph: Graph, solution: Solution, turning_radius: float) -> Floats
     walk = walk_back(graph, solution, _FLOOR, False)
     route = _likely_route(graph, solution, walk)
     radius = max(_LEAST_RADIUS, float(turning_radius))  # a stiffer curve's walk spreads wider
+    moving = np.arange(len(route))
     for _ in range(_MEAN_SHIFTS):
-        _shift_to_mean(graph, solution.arrival_time, walk, route, radius)
+        part = route[moving]
+        _shift_to_mean(graph, solution.arrival_time, walk, part, radius)
+        unsettled = np.hypot(*(part - route[moving])[:, :2].T) > radius / 24
+        unsettled[[0, -1]] = True  # the ends are in every part, and never move
+        route[moving], moving = part, moving[unsettled]
+        if len(moving) <= 2:
+            break
     route[:, :2] -= graph.margin
     return _without_repeats(route)
