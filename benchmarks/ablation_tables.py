@@ -118,5 +118,5 @@ def plot(results: Results, path: Path) -> None:
         means, errors = 100 * np.array([paired(results[n], results[PLAIN], key) for n in names]).T
         axes.barh(names, means, xerr=errors, color=colours)
         axes.axvline(0, color="black", linewidth=0.8)
-        axes.set_xlabel(f"{title}: points over the plain network")
+        axes.set(title=title, xlabel="points over the plain network")
     figure.savefig(path, dpi=90)

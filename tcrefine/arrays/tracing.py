@@ -161,10 +161,15 @@ def trace(
     def cost(current: Bools, nodes: Nodes) -> Tensor:
         return evidence.cost(evidence.logits(torch.from_numpy(current).float()), nodes)
 
-    for widening in (1, 3):  # a wider band may hold a curve where the first holds none
+    def flatter(current: Bools, nodes: Nodes) -> Tensor:
+        return cost(current, nodes) ** 0.3
+
+    # A wider band may hold a curve where the first holds none. A curve loops where a cheap detour
+    # saves it a dear turn, which a flatter cost prevents.
+    for widening, score in ((1, cost), (1, flatter), (3, cost), (3, flatter)):
         wider = replace(priors, band_width=widening * priors.width_for(int(mask.sum())))
         layouts, drawn = run_rounds(
-            [Task(mask, wider, cost, single=True)], chosen.search(), chosen.rounds, planes
+            [Task(mask, wider, score, single=True)], chosen.search(), chosen.rounds, planes
         )
         if [curve.status for curve in drawn.curves[0]] == [OK]:
             field = drawn.masks[0].numpy() - 0.5

@@ -142,6 +142,6 @@ def _extents(labels: Ints, count: int) -> Ints:
 
 
 def _boxes(labels: Ints) -> list[tuple[slice, slice]]:
-    """`ndimage.find_objects`, in a tenth of its time. An absent label's box is empty."""
+    """`ndimage.find_objects`, several times faster. An absent label's box is empty."""
     extents = _extents(np.ascontiguousarray(labels), int(labels.max()))[1:].tolist()
     return [np.s_[top:bottom, left:right] for top, bottom, left, right in extents]

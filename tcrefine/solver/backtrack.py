@@ -80,12 +80,12 @@ def _shift_to_mean(graph: Graph, times: Floats, walk: Walk, route: Floats, radiu
                 sums[i, 2], sums[i, 3] = sums[i, 2] + weight * cos, sums[i, 3] + weight * sin
                 sums[i, 4] += weight
                 i -= np.uintp(1)
-    for i in range(1, len(route) - 1):
-        if sums[i, 4] > 0:
-            x, y = sums[i, 0] / sums[i, 4], sums[i, 1] / sums[i, 4]
-            if _in_sight(graph, route[i, 0], route[i, 1], x, y):
-                route[i, 0], route[i, 1] = x, y
-                route[i, 2] = np.arctan2(sums[i, 3], sums[i, 2]) % (2 * np.pi)
+    for n in range(1, len(route) - 1):
+        if sums[n, 4] > 0:
+            x, y = sums[n, 0] / sums[n, 4], sums[n, 1] / sums[n, 4]
+            if _in_sight(graph, route[n, 0], route[n, 1], x, y):
+                route[n, 0], route[n, 1] = x, y
+                route[n, 2] = np.arctan2(sums[n, 3], sums[n, 2]) % (2 * np.pi)
 
 
 @inline

@@ -4,6 +4,7 @@ from scipy import ndimage
 
 from examples.figures import horseshoe, outlined, spiral
 from tcrefine import trace
+from tcrefine.geometry.closed import Curve, find_curve
 from tcrefine.metrics import dice
 from tests.drawn import MODELS, disc, flower, painted
 
@@ -76,3 +77,17 @@ def test_on_edges_alone_only_the_constraint_prevents_the_shortcut(figure):
 def test_bad_input_says_what_to_change(change, message):
     with pytest.raises(ValueError, match=message):
         trace(**{"image": IMAGE, "skeleton": STROKE, **change})
+
+
+def test_a_curve_that_loops_is_sought_again_on_a_flatter_cost(monkeypatch):
+    spans = []
+
+    def looping_in_the_first_band(band, cost, *rest, **options):
+        spans.append(np.ptp(np.log(cost)))
+        if len(spans) == 2:
+            return Curve("self_crossing")
+        return find_curve(band, cost, *rest, **options)
+
+    monkeypatch.setattr("tcrefine.layer.curves.find_curve", looping_in_the_first_band)
+    assert dice(trace(IMAGE, STROKE).mask, TRUTH) > 0.98
+    assert spans[2] < spans[1] / 2
