@@ -73,7 +73,7 @@ def compare(
 
 
 def main() -> None:
-    runs = [partial(compare, "star", model, *star(), 15) for model in DIRECTIONS]
+    runs = [partial(compare, "star", model, *star(), 31) for model in DIRECTIONS]
     runs += [partial(compare, "dense", model, *dense(), 3) for model in DIRECTIONS]
     publish("speed.md", "solver-speed", table(HEADER, [row for run in runs for row in run()]))
 

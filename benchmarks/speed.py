@@ -56,12 +56,13 @@ def crf(pairs: list[Pair]) -> Callable[[int], object]:
     return lambda i: dense_crf(*arrays[i % len(arrays)], Crf())
 
 
-def _peak_bytes(make: Callable[..., Pair], *arguments: Any) -> int:
+def _peak_bytes(band_width: float | None, make: Callable[..., Pair], *arguments: Any) -> int:
     def kilobytes(field: str) -> int:
         return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
     torch.set_num_threads(1)
-    call = ours([strips(1, 200), make(*arguments)])
+    refiner = TCGeodesicRefiner.load("photo", band_width=band_width)
+    call = ours([strips(1, 200), make(*arguments)], refiner)
     call(0)
     ctypes.CDLL(None).malloc_trim(0)  # else a small call reuses freed pages, and seems to take none
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
@@ -70,10 +71,10 @@ def _peak_bytes(make: Callable[..., Pair], *arguments: Any) -> int:
     return 1024 * (kilobytes("VmHWM") - before)
 
 
-def peak_bytes(make: Callable[..., Pair], *arguments: Any) -> int:
+def peak_bytes(make: Callable[..., Pair], *arguments: Any, band_width: float | None = None) -> int:
     """The memory that one call takes above its inputs, in a fresh process."""
     with ProcessPoolExecutor(1, _SPAWN) as pool:
-        return pool.submit(_peak_bytes, make, *arguments).result()
+        return pool.submit(_peak_bytes, band_width, make, *arguments).result()
 
 
 def against_crf(pairs: list[Pair]) -> Rows:
@@ -127,7 +128,7 @@ def threads(pairs: list[Pair]) -> Rows:
             job.result()
 
     one, two, alone, both = interleaved(
-        [lambda _: on(1), lambda _: on(2), lambda _: on_processes(1), lambda _: on_processes(2)], 15
+        [lambda _: on(1), lambda _: on(2), lambda _: on_processes(1), lambda _: on_processes(2)], 21
     )
     for pool in pools:
         pool.shutdown()
@@ -201,7 +202,7 @@ def scaling(pairs: list[Pair]) -> Rows:
         ("pieces", ((400, 60), (40, 60))),
     ):
         seconds = interleaved([ours([strips(*size)], refiner) for size in sizes], 7)
-        large, small = (peak_bytes(strips, *size) for size in sizes)
+        large, small = (peak_bytes(strips, *size, band_width=5) for size in sizes)
         rows.append(compared(f"ten times the {name}: time", *seconds, Target(12, False)))
         rows.append(
             [f"ten times the {name}: memory", "", "", *Target(12, False).cells(large / small)]

@@ -35,6 +35,16 @@ class SegmenterOutput(RefinerOutput):
     network_logits: Tensor
 
 
+def joined(parts: list[RefinerOutput]) -> RefinerOutput:
+    """One batch's result from its parts'."""
+    return RefinerOutput(
+        torch.cat([part.mask for part in parts]),
+        torch.cat([part.logits for part in parts]),
+        torch.cat([part.energy for part in parts]),
+        [contours for part in parts for contours in part.contours],
+    )
+
+
 def hard_labels(values: Tensor, threshold: float = 0.5) -> Tensor:
     """Label maps (B, H, W) from masks or, with a `threshold` of 0, from logits (B, C, H, W)."""
     return (values[:, 0] > threshold).long() if values.shape[1] == 1 else values.argmax(1)

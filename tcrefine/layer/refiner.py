@@ -21,7 +21,7 @@ from tcrefine.layer.checkpoint import Checkpoint, Location, read_checkpoint, wri
 from tcrefine.layer.classes import margins, partition
 from tcrefine.layer.inputs import check_pair
 from tcrefine.layer.options import Options, checked_options, plain
-from tcrefine.layer.outputs import RefinerOutput, fields_on_cpu
+from tcrefine.layer.outputs import RefinerOutput, fields_on_cpu, joined
 from tcrefine.layer.rounds import Task, run_rounds
 from tcrefine.layer.threads import each, each_on
 
@@ -63,6 +63,13 @@ class TCGeodesicRefiner(nn.Module):
         """
         chosen = checked_options({**self._given, **options}) if options else self.options
         check_pair(logits, image)
+        if image.device.type != "cpu" or len(image) < max(2, torch.get_num_threads()):
+            return self._refine(logits, image, chosen)
+        # With an image to each thread, one's Python overlaps another's compiled code.
+        pairs = zip(logits.split(1), image.split(1), strict=True)
+        return joined(each(lambda pair: self._refine(*pair, chosen), pairs))
+
+    def _refine(self, logits: Tensor, image: Tensor, chosen: Options) -> RefinerOutput:
         exclusive = logits.shape[1] > 1 and not chosen.multilabel
         image = image.to(torch.promote_types(logits.dtype, torch.float32)).contiguous()
         corrected, terms = self._correct(logits, image, chosen)

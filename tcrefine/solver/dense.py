@@ -22,8 +22,7 @@ class OpenProblem(NamedTuple):
     target: tuple[int, int]
 
 
-def checked_cost(cost: ArrayLike) -> Floats:
-    """A contiguous float32 or float64 array (H, W, K) whose values are all positive."""
+def _cost_array(cost: ArrayLike) -> Floats:
     values = np.asarray(cost)
     if values.ndim != 3 or not values.size or values.dtype.kind not in "fiu":
         raise ValueError(
@@ -35,14 +34,23 @@ def checked_cost(cost: ArrayLike) -> Floats:
             f"cost has {values.shape[2]} orientations on its last axis, and needs "
             f"{MIN_ORIENTATIONS} to {MAX_ORIENTATIONS}. Its axes are [y, x, k]."
         )
-    values = np.ascontiguousarray(values, np.float32 if values.dtype == np.float32 else np.float64)
-    if not values.min() > 0:
-        y, x, k = np.argwhere(~(values > 0))[0]
-        found = "NaN" if np.isnan(values[y, x, k]) else values[y, x, k]
+    return np.ascontiguousarray(values, np.float32 if values.dtype == np.float32 else np.float64)
+
+
+def _check_positive(cost: Floats) -> None:
+    if not cost.min() > 0:
+        y, x, k = np.argwhere(~(cost > 0))[0]
+        found = "NaN" if np.isnan(cost[y, x, k]) else cost[y, x, k]
         raise ValueError(
             f"cost must be positive, but cost[{y}, {x}, {k}] is {found}. "
             "Add a small floor to it, and use inf to forbid a state."
         )
+
+
+def checked_cost(cost: ArrayLike) -> Floats:
+    """A contiguous float32 or float64 array (H, W, K) whose values are all positive."""
+    values = _cost_array(cost)
+    _check_positive(values)
     return values
 
 
@@ -54,7 +62,7 @@ def _sparse(cost: Floats) -> tuple[Ints, Bools, Floats]:
         for x in range(width):
             allowed = 0
             for k in range(orientations):
-                allowed += cost[y, x, k] < np.inf
+                allowed += cost[y, x, k] != np.inf
             nodes[count, 0], nodes[count, 1] = x, y
             count, states = count + (allowed > 0), states + allowed
     admissible, values = np.empty((count, orientations), np.bool_), np.empty(states + 1)
@@ -62,7 +70,7 @@ def _sparse(cost: Floats) -> tuple[Ints, Bools, Floats]:
     for node in range(count):
         row = cost[nodes[node, 1], nodes[node, 0]]
         for k in range(orientations):
-            admissible[node, k], values[state] = row[k] < np.inf, row[k]
+            admissible[node, k], values[state] = row[k] != np.inf, row[k]
             state += np.uintp(admissible[node, k])
     return nodes[:count], admissible, values[:states]
 
@@ -90,8 +98,10 @@ def open_problem(
     cost: ArrayLike, source: Sequence[float], target: Sequence[float], curvature_prior: object
 ) -> OpenProblem:
     """A pixel that is forbidden at every orientation is left out, and so becomes a wall."""
-    dense = checked_cost(cost)
+    dense = _cost_array(cost)
     nodes, admissible, values = _sparse(dense)
+    if not values.min(initial=1) > 0:  # a sparse cost is mostly inf, which needs no check
+        _check_positive(dense)
     prior = None
     if curvature_prior is not None:
         prior = checked_prior(curvature_prior, dense.shape)[nodes[:, 1], nodes[:, 0]][admissible]
