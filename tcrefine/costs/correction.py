@@ -112,6 +112,9 @@ def correct_at_any_size(
         changed = F.max_pool2d(((before > 0) != (after > 0)).to(after.dtype), 5, 1, 2)
         after, changed = (F.interpolate(t, shape, mode="bilinear") for t in (after, changed))
         after = torch.lerp(logits, after, changed)
+    low, high = torch.aminmax(logits.detach())
+    if low >= _SURE or high <= -_SURE:  # a mask that is surely empty or full has nothing to mend
+        return logits + 0 * after, terms  # DDP still needs the correction's gradients
     kept = _fine_detail(logits, image, (before, picture))
     if len(kept):
         after = after.reshape(-1).index_copy(0, kept, logits.view(-1)[kept]).view_as(logits)

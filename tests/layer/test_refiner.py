@@ -129,6 +129,13 @@ def test_degenerate_masks_give_a_result_and_a_gradient(refiner, shape, content):
     assert all(p.grad is not None and p.grad.isfinite().all() for p in refiner.parameters())
 
 
+@pytest.mark.parametrize("full", [False, True])
+def test_an_empty_or_full_mask_gains_nothing_from_an_object_in_the_image(refiner, full):
+    mask = np.full(FLOWER.shape, full)
+    out = refiner(hard_logits(mask), image_tensor(FLOWER, noise=0.1))
+    np.testing.assert_array_equal(hard(out), mask)
+
+
 def test_a_piece_with_no_curve_keeps_its_outline_and_says_so():
     logits = soft_logits(FLOWER).requires_grad_()
     out = TCGeodesicRefiner(alignment=0.995, relax_alignment=False)(logits, image_tensor(FLOWER))
