@@ -7,8 +7,10 @@ import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from tcrefine import follow
 from tcrefine._types import Bools, Floats
 from tcrefine.functional import closed_geodesic
+from tcrefine.solver import MinimalPath
 
 
 class Figure(NamedTuple):
@@ -49,6 +51,13 @@ def horseshoe() -> Figure:
     angle = np.linspace(0.5, 2 * np.pi - 0.5, 1000)
     line = 90 + np.stack([62 * np.cos(angle), 40 * np.sin(angle)], 1)
     return around_line(line, (180, 180), 13, 0.15)
+
+
+def followed(figure: Figure, alignment: float | None) -> MinimalPath:
+    """The path from one end of a tube to the other, guided by its own centre line."""
+    options = {"model": "elastica", "turning_radius": 1, "orientations": 24}
+    line = figure.line
+    return follow(figure.image, line[0], line[-1], guide=line, alignment=alignment, **options)
 
 
 def outlined(figure: Figure, alignment: float | None) -> Bools:

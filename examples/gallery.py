@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 from skimage import data
 
-from examples.figures import hairpin, horseshoe, outlined, spiral
-from tcrefine import Options, TCSegmenter, follow
+from examples.figures import followed, hairpin, horseshoe, outlined, spiral
+from tcrefine import Options, TCSegmenter
 from tcrefine.arrays.pixels import as_batch, unit_image
 from tcrefine.cli.commands import segment_picture
 from tcrefine.costs.nodes import gather_nodes
@@ -54,16 +54,7 @@ def hairpins() -> Figure:
     for panel, alignment, title in zip(
         panels, (None, 0.5, 3**0.5 / 2), ("no constraint", "ρ = ½", "ρ = √3/2"), strict=True
     ):
-        path = follow(
-            tube.image,
-            tube.line[0],
-            tube.line[-1],
-            guide=tube.line,
-            alignment=alignment,
-            model="elastica",
-            turning_radius=1,
-            orientations=24,
-        )
+        path = followed(tube, alignment)
         panel.imshow(tube.image, cmap="gray")
         panel.plot(*path.points.T[:2], color="red")
         panel.set_title(title)

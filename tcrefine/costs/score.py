@@ -10,6 +10,12 @@ LOG_COST_LIMIT = 9.0
 _STRONGEST_EDGE = 1.5
 
 
+def logit_score(z: Tensor, nodes: Nodes, shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """log(1 + z²) per node, or 0 where the image's border ends the object; and that `on_border`."""
+    on_border = beyond_image(nodes, shape) * (z > 0)
+    return z.masked_fill(on_border > 0, 0).square().log1p(), on_border
+
+
 def edge_score(planes: Tensor, nodes: Nodes, on_border: Tensor) -> Tensor:
     """The paper's e per state, over its 98th percentile, so that no intensity range matters.
 
@@ -36,8 +42,8 @@ class OrientationScore(nn.Module):
     def forward(self, logits: Tensor, image: Tensor, terms: Tensor | None, nodes: Nodes) -> Tensor:
         """The cost per state, from logits (H, W), an image (C, H, W) and terms (1, 5, h, w)."""
         z = around(logits[None], nodes, 2)[0].mean(0)
-        on_border = beyond_image(nodes, logits.shape) * (z > 0)
-        level = self.logit_weight.to(z.dtype) * z.masked_fill(on_border > 0, 0).square().log1p()
+        sureness, on_border = logit_score(z, nodes, logits.shape)
+        level = self.logit_weight.to(z.dtype) * sureness
         if terms is None:
             log_cost = at_states(level[:, None], nodes, [0])
         else:

@@ -15,8 +15,8 @@ from torch import Tensor
 from tcrefine._types import Bools, Floats
 from tcrefine.costs.correction import blur
 from tcrefine.costs.evidence import ColourEvidence, opponent_colours, place_pixels, three_channels
-from tcrefine.costs.nodes import Nodes, around, at_states, beyond_image
-from tcrefine.costs.score import edge_score
+from tcrefine.costs.nodes import Nodes, around, at_states
+from tcrefine.costs.score import edge_score, logit_score
 from tcrefine.geometry.band import Source
 from tcrefine.geometry.scribbles import around_skeleton
 
@@ -100,8 +100,8 @@ class ScribbleEvidence:
         """Cheap where the logit is zero, along edges, and with the object on the inner side."""
         corners = around(logits[None], nodes, 2)[0]
         z, p = corners.mean(0), (corners / 2).tanh()
-        on_border = beyond_image(nodes, logits.shape) * (z > 0)
-        level = self.weights.logit * z.masked_fill(on_border > 0, 0).square().log1p()
+        sureness, on_border = logit_score(z, nodes, logits.shape)
+        level = self.weights.logit * sureness
         dy, dx = p[2] + p[3] - p[0] - p[1], p[1] + p[3] - p[0] - p[2]
         log_cost = at_states(torch.stack([level, -0.6 * dy, 0.6 * dx], 1), nodes, [0, 1, 2])
         return (log_cost - self.weights.edge * edge_score(self.image, nodes, on_border)).exp()

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
-from examples.figures import around_line, hairpin
+from examples.figures import around_line, followed, hairpin
 from tcrefine import follow
 from tests.drawn import MODELS
 
@@ -54,16 +54,7 @@ def test_guides_of_every_kind():
 )
 def test_only_a_tight_constraint_rounds_the_hairpin(alignment, follows):
     figure = hairpin()
-    path = follow(
-        figure.image,
-        figure.line[0],
-        figure.line[-1],
-        guide=figure.line,
-        alignment=alignment,
-        model="elastica",
-        turning_radius=1,
-        orientations=24,
-    )
+    path = followed(figure, alignment)
     assert gap(path, figure.line) < 1 if follows else path.points[:, 0].max() < 60
 
 
