@@ -12,7 +12,7 @@ from torch import Tensor
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.arrays.labels import distinct
 from tcrefine.arrays.limits import MAX_VOXELS, check_size
-from tcrefine.layer.classes import margins
+from tcrefine.imaging.logits import margins
 from tcrefine.layer.outputs import hard_labels
 from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.layer.slices import normalise_scan, slice_with_neighbours

@@ -18,8 +18,8 @@ from tcrefine.costs.nodes import Nodes
 from tcrefine.costs.scribble import FIRST_ROUND, LATER_ROUNDS, ScribbleEvidence, scribble_prior
 from tcrefine.geometry.band import Priors, Source
 from tcrefine.geometry.closed import OK, Search
-from tcrefine.geometry.contours import contours_of
 from tcrefine.geometry.scribbles import around_skeleton, joined_skeleton
+from tcrefine.geometry.statuses import contours_of
 from tcrefine.layer.options import Options, check_inside, checked_options
 from tcrefine.layer.rounds import Task, run_rounds
 

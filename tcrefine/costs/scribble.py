@@ -13,12 +13,12 @@ from skimage.graph import MCP_Geometric
 from torch import Tensor
 
 from tcrefine._types import Bools, Floats
-from tcrefine.costs.correction import blur
-from tcrefine.costs.evidence import ColourEvidence, opponent_colours, place_pixels, three_channels
 from tcrefine.costs.nodes import Nodes, around, at_states
 from tcrefine.costs.score import edge_score, logit_score
 from tcrefine.geometry.band import Source
 from tcrefine.geometry.scribbles import around_skeleton
+from tcrefine.imaging.evidence import ColourEvidence, opponent_colours, place_pixels
+from tcrefine.imaging.filters import blur, three_channels
 
 # In each refit, the weight of the whole image's colours; those nearby take over as the mask firms.
 _REFITS = (1, 1, 0.7, 0.7, 0.4, 0.1, 0.1, 0.1)

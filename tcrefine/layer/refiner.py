@@ -1,6 +1,7 @@
 """`TCGeodesicRefiner`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -8,24 +9,27 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tcrefine._types import Bools
-from tcrefine.costs.correction import ColourCorrection, correct_at_any_size, thin_parts, vouched_for
-from tcrefine.costs.evidence import three_channels
-from tcrefine.costs.head import Head
+from tcrefine.correction.channels import correct_channels
+from tcrefine.correction.colour import ColourCorrection
+from tcrefine.correction.doubt import vouched_for
+from tcrefine.correction.head import Head
 from tcrefine.costs.nodes import Nodes
 from tcrefine.costs.paper import paper_cost
 from tcrefine.costs.score import OrientationScore
 from tcrefine.geometry.band import BAND_SHARE, Layout
 from tcrefine.geometry.closed import OK, Curve
-from tcrefine.geometry.contours import Contour, contours_of
+from tcrefine.geometry.contours import Contour
+from tcrefine.geometry.statuses import contours_of
+from tcrefine.imaging.filters import thin_parts
+from tcrefine.imaging.logits import margins
 from tcrefine.layer.checkpoint import Checkpoint, Location, read_checkpoint, write_checkpoint
-from tcrefine.layer.classes import margins, partition
+from tcrefine.layer.classes import partition
 from tcrefine.layer.inputs import check_pair
 from tcrefine.layer.options import Options, checked_options, plain
 from tcrefine.layer.outputs import RefinerOutput, fields_on_cpu, joined
 from tcrefine.layer.rounds import Task, run_rounds
 from tcrefine.layer.threads import each, each_on
 
-_LARGEST_LOGIT = 30.0
 # A trained head leaves the curve little to move, and a narrower band is faster.
 _BAND_SHARE_WITH_HEAD = 0.018
 
@@ -93,32 +97,13 @@ class TCGeodesicRefiner(nn.Module):
         self, logits: Tensor, image: Tensor, options: Options
     ) -> tuple[Tensor, list[Tensor | None]]:
         """The corrected logits, and the head's cost terms for each channel that gets curves."""
-        batch, channels = logits.shape[:2]
-        exclusive = channels > 1 and not options.multilabel
-        logits = logits.to(image.dtype).contiguous()
-        logits = (
-            logits.clamp(-1e4, 1e4) if exclusive else logits.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        return correct_channels(
+            None if options.preset == "paper" else self.correction,
+            logits,
+            image,
+            exclusive=logits.shape[1] > 1 and not options.multilabel,
+            each=partial(each_on, image.device),
         )
-        if options.preset == "paper":
-            return logits, []
-        scores = margins(logits).clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT) if exclusive else logits
-        colours = three_channels(image)
-
-        def correct(item: tuple[int, int]) -> tuple[Tensor, Tensor | None]:
-            b, c = item
-            if exclusive and channels > 2 and not (scores[b, c] > 0).any():
-                return scores[None, None, b, c] - _LARGEST_LOGIT, None  # an absent class stays so
-            return correct_at_any_size(self.correction, scores[None, None, b, c], colours[None, b])
-
-        # Of two classes, the background is the other's complement and needs no correction.
-        first = int(exclusive and channels == 2)
-        items = [(b, c) for b in range(batch) for c in range(first, channels)]
-        results = each_on(image.device, correct, items)
-        corrected = torch.cat([z for z, _ in results]).view(batch, -1, *logits.shape[2:])
-        if first:
-            corrected = torch.cat([-corrected, corrected], dim=1)
-        terms = [t for (_, c), (_, t) in zip(items, results, strict=True) if c >= exclusive]
-        return F.logsigmoid(corrected) if exclusive else corrected, terms
 
     def _draw(
         self,

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from tcrefine.costs.evidence import three_channels
+from tcrefine.imaging.filters import three_channels
 from tcrefine.layer.backbone import BackboneConfig, build_backbone, run_backbone
 from tcrefine.layer.checkpoint import Location, read_checkpoint, write_checkpoint
 from tcrefine.layer.inputs import check_image

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from tcrefine.arrays.pixels import as_batch
-from tcrefine.costs.evidence import three_channels
+from tcrefine.imaging.filters import three_channels
 from tcrefine.io.labelled import Scan, read_labelled_photo
 from tcrefine.layer.slices import slice_with_neighbours
 from tcrefine.metrics import IGNORE

@@ -5,7 +5,7 @@ from typing import Literal
 import torch.nn.functional as F
 from torch import Tensor
 
-from tcrefine.costs.evidence import box_blur
+from tcrefine.imaging.filters import box_blur
 
 DiceOver = Literal["image", "batch", "both"]
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tcrefine.costs.evidence import box_blur
+from tcrefine.imaging.filters import box_blur
 from tcrefine.training.augment import chance, log_uniform, uniform
 
 _STORED_SIZE = 112

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from tcrefine.costs.correction import vouched_for
-from tcrefine.costs.evidence import ColourEvidence, opponent_colours, place_pixels
+from tcrefine.correction.doubt import vouched_for
 from tcrefine.costs.nodes import gather_nodes
 from tcrefine.costs.paper import colour_misfit, field_with_curl, paper_cost
 from tcrefine.costs.score import edge_score
 from tcrefine.geometry.band import lay_out
+from tcrefine.imaging.evidence import ColourEvidence, opponent_colours, place_pixels
 from tcrefine.layer.options import checked_options
 from tests.drawn import disc, image_tensor, painted
 

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tcrefine.costs.evidence import (
+from tcrefine.imaging.evidence import (
     ColourEvidence,
     colour_bins,
     halved,

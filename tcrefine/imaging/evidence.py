@@ -3,20 +3,13 @@
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+
+from tcrefine.imaging.filters import box_blur
 
 _BINS = (16, 11, 11)  # luma, and two opponent colours
 _COLOURS = _BINS[0] * _BINS[1] * _BINS[2]
 _CELLS = 6  # along each side of the image
-
-
-def three_channels(image: Tensor) -> Tensor:
-    """Repeat a grey image, or average runs of channels, to make (B, 3, H, W)."""
-    channels = image.shape[1]
-    if channels <= 3:
-        return image if channels == 3 else image[:, [0, channels - 1, channels - 1]]
-    return torch.stack([run.mean(1) for run in image.tensor_split(3, dim=1)], dim=1)
 
 
 def opponent_colours(image: Tensor) -> Tensor:
@@ -122,14 +115,6 @@ class ColourEvidence(nn.Module):
         shares = totals / (totals.sum(1, keepdim=True) + 1e-5)
         whole = ((shares[:, None] * luma.T) @ chroma + 3e-4).log().view(2, -1)
         return ratio, whole[0] - whole[1]
-
-
-def box_blur(planes: Tensor, radius: int) -> Tensor:
-    """The mean over a square, with zeros beyond the border."""
-    channels, side = planes.shape[1], 2 * radius + 1
-    taps = planes.new_full((channels, 1, side, 1), 1 / side)
-    planes = F.conv2d(planes, taps, padding=(radius, 0), groups=channels)
-    return F.conv2d(planes, taps.transpose(2, 3), padding=(0, radius), groups=channels)
 
 
 def local_contrast(probability: Tensor, colours: Tensor) -> Tensor:
