@@ -54,6 +54,8 @@ def ignored(labels: Array, ignore: int | None) -> Bools | None:
     if ignore is None or labels.dtype == bool:
         return None
     values = distinct(labels).tolist()
+    if ignore == VOID and (values[-1] > VOID or VOID - 1 in values):  # instances, counted past it
+        return None
     return np.asarray(labels == ignore) if ignore in values and set(values) - {0, ignore} else None
 
 

@@ -57,6 +57,8 @@ def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Array:
     values = np.asarray(mask)
     if values.ndim == 3 and values.shape[2] == 1:
         values = values[..., 0]
+    elif values.shape == (1, *shape[:2]):
+        values = values[0]
     ranks = (2, 3) if values.dtype.kind == "f" else (2,)
     if values.dtype.kind not in "buif" or values.ndim not in ranks or values.shape[:2] != shape[:2]:
         raise ValueError(
