@@ -8,16 +8,19 @@ from scipy import ndimage
 from torch import Tensor
 
 from tcrefine._types import Array, Bools
-from tcrefine.arrays.limits import check_classes, check_pieces
+from tcrefine.arrays.limits import check_pieces
 
 VOID = 255  # VOC's "ignore"
 _HARD_LOGIT = 4.0
 _SUREST = 1e-5
 
 
-class Encoded(NamedTuple):
-    logits: Tensor  # (1, C, H, W)
-    labels: Array  # the label of each class, background first
+class Classes(NamedTuple):
+    """A mask whose labels are numbered in order, from 0 for the background."""
+
+    numbers: Array  # (H, W)
+    labels: Array  # the label of each class
+    soft_logits: Tensor | None = None  # (1, C, H, W), if the mask was not hard
 
 
 def distinct(values: Array) -> Array:
@@ -67,27 +70,26 @@ def filled(labels: Array, unknown: Bools | None) -> Array:
     return np.asarray(labels[tuple(nearest)])
 
 
-def encode_labels(mask: Array) -> Encoded:
+def hard_logits(index: Array, classes: int) -> Tensor:
+    """Logits (1, C, H, W) of a hard mask: a sigmoid's for two classes, and else a softmax's."""
+    planes = index == np.arange(classes == 2, classes)[:, None, None]
+    logits = torch.from_numpy(np.ascontiguousarray(planes))[None].float()
+    return logits.mul_(2).sub_(1).mul_(_HARD_LOGIT / min(len(planes), 2))
+
+
+def encode_labels(mask: Array) -> Classes:
     values = distinct(mask)
     if values[0] < 0:
         raise ValueError(
             f"mask holds the negative label {values[0]}. Pass it as `ignore`, or relabel it."
         )
     labels = np.union1d(values, np.zeros(1, mask.dtype))
-    check_classes(len(labels), mask.size)
-    if len(labels) <= 2:
-        index = mask != 0
-        planes = index[None]
-        labels = labels if len(labels) == 2 else np.array([0, 1], mask.dtype)
-    else:
-        index = np.searchsorted(labels, mask)
-        planes = index == np.arange(len(labels))[:, None, None]
-    check_pieces(index, len(labels))
-    logits = torch.from_numpy(np.ascontiguousarray(planes))[None].float()
-    return Encoded(logits.mul_(2).sub_(1).mul_(_HARD_LOGIT / min(len(planes), 2)), labels)
+    index = mask != 0 if len(labels) <= 2 else np.searchsorted(labels, mask)
+    check_pieces(index)
+    return Classes(index, labels if len(labels) > 1 else np.array([0, 1], mask.dtype))
 
 
-def encode_probabilities(mask: Array) -> Encoded:
+def encode_probabilities(mask: Array) -> Classes:
     """Probabilities (H, W), or (H, W, C) with the background first."""
     low, high = mask.min(), mask.max()
     if not (low >= -1e-3 and high <= 1 + 1e-3):
@@ -100,8 +102,7 @@ def encode_probabilities(mask: Array) -> Encoded:
     if ((mask == 0) | (mask == 1)).all():
         return encode_labels(hard)
     classes = 2 if mask.ndim == 2 else mask.shape[2]
-    check_classes(classes, hard.size)
-    check_pieces(hard, classes)
+    check_pieces(hard)
     values = torch.from_numpy(np.array(mask, np.float32, order="C")).clamp_(_SUREST, 1 - _SUREST)
     logits = values.logit_()[None] if mask.ndim == 2 else values.log_().permute(2, 0, 1)
-    return Encoded(logits[None], np.arange(classes).astype(hard.dtype))
+    return Classes(hard, np.arange(classes).astype(hard.dtype), logits[None])

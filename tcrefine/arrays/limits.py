@@ -2,13 +2,15 @@
 
 import math
 
+from scipy import ndimage
+from skimage import measure
+
 from tcrefine._types import Array
-from tcrefine.geometry.pieces import count_pieces
+from tcrefine.geometry.grids import framed
 
 MAX_PIXELS = 150_000_000
 MAX_VOXELS = 500_000_000
 MAX_PIECES = 50_000
-MAX_CLASS_PIXELS = 300_000_000
 
 
 def check_size(shape: tuple[int, ...], limit: int = MAX_PIXELS) -> None:
@@ -19,19 +21,12 @@ def check_size(shape: tuple[int, ...], limit: int = MAX_PIXELS) -> None:
         )
 
 
-def check_classes(classes: int, pixels: int) -> None:
-    if classes * pixels > MAX_CLASS_PIXELS:
-        raise ValueError(
-            f"{classes} labels on {pixels:,} pixels are over the limit of {MAX_CLASS_PIXELS:,} for "
-            "their product. Merge instance labels into classes, or cut the image into tiles."
-        )
-
-
-def check_pieces(labels: Array, classes: int) -> None:
+def check_pieces(labels: Array) -> None:
     # Each piece and hole starts a run in some row, so few runs need no count.
     if (labels[:, 1:] != labels[:, :-1]).sum() + len(labels) <= MAX_PIECES // 2:
         return
-    pieces = sum(count_pieces(labels == c) for c in range(1, classes))
+    holes = ndimage.label(~framed(labels != 0))[1] - 1
+    pieces = measure.label(labels, return_num=True)[1] + holes
     if pieces > MAX_PIECES:
         raise ValueError(
             f"The mask has {pieces:,} pieces and holes, over the limit of {MAX_PIECES:,}. If it is "

@@ -7,23 +7,30 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
-from tcrefine._types import Array
+from tcrefine._types import Array, Bools, Floats
+from tcrefine.arrays.instances import refine_instances
 from tcrefine.arrays.labels import (
     VOID,
+    Classes,
     encode_labels,
     encode_probabilities,
     filled,
+    hard_logits,
     ignored,
     softness,
 )
 from tcrefine.arrays.pixels import as_batch, unit_image
+from tcrefine.arrays.windows import Window, place_options, seen_from
 from tcrefine.geometry.contours import Contour
 from tcrefine.layer.checkpoint import Location, bundled_names
-from tcrefine.layer.outputs import hard_labels
+from tcrefine.layer.outputs import RefinerOutput, hard_labels
 from tcrefine.layer.refiner import TCGeodesicRefiner
 
 DEFAULT_CHECKPOINT = "photo"
+# The most that one softmax is used for: classes with the background, and classes times pixels.
+_FEW_CLASSES, _FEW_VALUES = 9, 50_000_000
 
 
 @dataclass(eq=False)
@@ -68,6 +75,33 @@ def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Array:
     return values
 
 
+@torch.inference_mode()
+def _refine_classes(
+    module: TCGeodesicRefiner, pixels: Floats, classes: Classes, options: dict[str, Any]
+) -> tuple[Array, list[Contour]]:
+    """A few classes compete over the whole image. Many are instances, each refined where it is."""
+    device, count = next(module.parameters()).device, len(classes.labels)
+
+    def run(logits: Tensor, part: Floats, **local: Any) -> RefinerOutput:
+        chosen = {**options, **local, "multilabel": False}
+        return module(logits.to(device), as_batch(part).to(device), **chosen)
+
+    logits = classes.soft_logits
+    if logits is None and count <= max(2, min(_FEW_CLASSES, _FEW_VALUES // classes.numbers.size)):
+        logits = hard_logits(classes.numbers, count)
+    if logits is not None:
+        out = run(logits, pixels)
+        return hard_labels(out.mask)[0].cpu().numpy(), out.contours[0]
+
+    maps = place_options(module.options, options, classes.numbers.shape)
+
+    def refine_one(window: Window, mask: Bools) -> tuple[Floats, list[Contour]]:
+        out = run(hard_logits(mask, 2), pixels[window], **seen_from(window, maps))
+        return out.mask[0, 0].cpu().numpy(), out.contours[0]
+
+    return refine_instances(classes.numbers, refine_one)
+
+
 def refine(
     image: ArrayLike,
     mask: ArrayLike,
@@ -80,8 +114,8 @@ def refine(
 
     Args:
         image: (H, W) or (H, W, channels), integer or float, in any range.
-        mask: (H, W) of bool or integer labels with background 0. A float mask is probabilities,
-            (H, W) or (H, W, classes).
+        mask: (H, W) of bool or integer labels with background 0, which may be classes or
+            thousands of instances. A float mask is probabilities, (H, W) or (H, W, classes).
         refiner: A refiner, a checkpoint's name or path, or None for the untrained one.
         ignore: Beside other labels, this one marks pixels that are unknown. They keep it.
         **options: Any of `tcrefine.Options`.
@@ -89,7 +123,7 @@ def refine(
     pixels = unit_image(image)
     given, unknown = _checked_mask(mask, np.shape(image)), None
     if given.dtype.kind == "f":
-        logits, labels = encode_probabilities(given)
+        classes = encode_probabilities(given)
     else:
         if given.dtype == np.uint8 and ignore is not None and softness(given) == 1:
             raise ValueError(
@@ -97,15 +131,10 @@ def refine(
                 "Divide it by 255 for probabilities, or pass ignore=None if they are labels."
             )
         unknown = ignored(given, ignore)
-        logits, labels = encode_labels(filled(given, unknown))
+        classes = encode_labels(filled(given, unknown))
 
-    module = open_refiner(refiner)
-    device = module.settling.device
-    with torch.inference_mode():
-        out = module(
-            logits.to(device), as_batch(pixels).to(device), **{**options, "multilabel": False}
-        )
-    hard = labels[hard_labels(out.mask)[0].cpu().numpy()]
+    index, contours = _refine_classes(open_refiner(refiner), pixels, classes, options)
+    hard = classes.labels[index]
     if unknown is not None:
         hard[unknown] = ignore
-    return Result(hard, [replace(c, label=int(labels[c.label])) for c in out.contours[0]])
+    return Result(hard, [replace(c, label=int(classes.labels[c.label])) for c in contours])
