@@ -11,6 +11,7 @@ import numpy as np
 
 from tcrefine._compile import kernel
 from tcrefine._types import Floats
+from tcrefine.geometry.perimeter import smooth_length
 
 _CLEARANCE = 1e-2  # keeps lines off pixel centres, where two could touch
 
@@ -33,6 +34,24 @@ class Contour:
     is_hole: bool
     energy: float
     status: str
+
+    @property
+    def area(self) -> float:
+        """What it encloses, in square pixels. A hole's area is positive too."""
+        return abs(signed_area(self.points))
+
+    @property
+    def perimeter(self) -> float:
+        """Its length in pixels, without the pixels' staircase."""
+        return smooth_length(self.points)
+
+    @property
+    def centroid(self) -> tuple[float, float]:
+        """The centre (x, y) of what it encloses."""
+        ring = self.points - self.points[0]
+        cross = ring[:-1, 0] * ring[1:, 1] - ring[1:, 0] * ring[:-1, 1]
+        x, y = (self.points[0] + cross @ (ring[:-1] + ring[1:]) / (3 * cross.sum())).tolist()
+        return x, y
 
 
 def signed_area(ring: Floats) -> float:
