@@ -58,7 +58,6 @@ def _names_a_file(out: Path, inputs: int) -> bool:
 
 
 def _main_output(file: Path, out: Path, named: bool, suffix: str) -> Path:
-    suffix = ".nii.gz" if is_volume(file) else suffix
     if not named:
         return out / (stem(file) + suffix)
     if is_volume(file) != is_volume(out) or (suffix == ".csv") != (out.suffix.lower() == ".csv"):
@@ -74,16 +73,19 @@ def run_batch(
     extras: Sequence[str],
     other_inputs: Iterable[Path] = (),
     overwrite: bool,
-    suffix: str = ".png",
+    suffix: Callable[[Path], str],
 ) -> int:
-    """Write each file's main output and its `extras`; those that exist are left as they are."""
+    """Write each file's main output and its `extras`; those that exist are left as they are.
+
+    `suffix` gives the ending of an image's main output in a folder.
+    """
     named = _names_a_file(out, len(files))
     inputs = {identity(path) for path in (*files, *other_inputs)} - {None}
     claimed: dict[str, Path] = {}
     skipped: list[Path] = []
 
     def process(file: Path) -> None:
-        main = _main_output(file, out, named, suffix)
+        main = _main_output(file, out, named, ".nii.gz" if is_volume(file) else suffix(file))
         # The main output comes last, so that it is there only if the rest are.
         targets = {ending: main.with_name(stem(main) + ending) for ending in extras} | {"": main}
         for target in targets.values():

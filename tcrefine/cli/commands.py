@@ -14,7 +14,7 @@ from PIL import Image
 from tcrefine._files import atomic, write_text
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.arrays.following import follow
-from tcrefine.arrays.labels import distinct, filled, ignored
+from tcrefine.arrays.labels import VOID, distinct, filled
 from tcrefine.arrays.pixels import as_batch
 from tcrefine.arrays.refining import Result, open_refiner, refine
 from tcrefine.arrays.scans import refine_scan, segment_scan
@@ -22,10 +22,13 @@ from tcrefine.arrays.tracing import trace
 from tcrefine.cli.batch import Work, Writer, run_batch
 from tcrefine.cli.parser import options_of
 from tcrefine.geometry.contours import level_lines
+from tcrefine.io.decoding import read_raster
 from tcrefine.io.exports import CONTOUR_FORMATS, as_csv
 from tcrefine.io.folders import Partners, files_in, is_volume
-from tcrefine.io.images import Picture, read_array, read_image
-from tcrefine.io.masks import Mask, fit_to, read_mask, write_mask
+from tcrefine.io.ignoring import unknown_pixels
+from tcrefine.io.images import Picture, read_image
+from tcrefine.io.masks import Mask, fit_to, read_mask, suffix_for, write_mask
+from tcrefine.io.measures import measure_image, measure_volume
 from tcrefine.io.overlay import draw_overlay
 from tcrefine.io.volumes import Volume, read_mask_volume, read_volume, write_labels
 from tcrefine.layer.options import checked_options
@@ -33,7 +36,7 @@ from tcrefine.layer.outputs import hard_labels
 from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.layer.slices import normalise_scan
 
-_OVERLAY = ".overlay.png"
+_OVERLAY, _MEASURES = ".overlay.png", ".measures.csv"
 # `run_batch` has already decided which outputs may be replaced.
 _write_text = partial(write_text, overwrite=True)
 
@@ -43,11 +46,15 @@ def _run(
     files: Sequence[Path],
     work: Work,
     others: Iterable[Path] = (),
-    suffix: str = ".png",
+    suffix: Callable[[Path], str] = lambda _: ".png",
 ) -> int:
     checked_options(options_of(arguments))
     extras = [_OVERLAY] * arguments.overlay
-    extras += [CONTOUR_FORMATS[name][0] for name in getattr(arguments, "contours", ())]
+    if "contours" in arguments:
+        if arguments.simplify and not arguments.contours:
+            raise ValueError("--simplify is for exported contours. Add --contours and a format.")
+        extras += [CONTOUR_FORMATS[name][0] for name in arguments.contours]
+        extras += [_MEASURES] * arguments.measure
     return run_batch(
         files,
         work,
@@ -68,7 +75,9 @@ def _picture_writer(draw: Callable[[], Image.Image]) -> Writer:
 
 
 def _image_writers(
+    arguments: Namespace,
     file: Path,
+    picture: Picture,
     result: Result,
     draw: Callable[[], Image.Image],
     style: Mask | None = None,
@@ -80,13 +89,16 @@ def _image_writers(
     if kept:
         warnings.warn(f"some pieces keep their input outline: {dict(kept)}", stacklevel=1)
 
-    def export(convert: Callable[[Result, str], str]) -> Writer:
-        return lambda path: _write_text(path, convert(result, file.name))
+    def export(convert: Callable[[Result, str, float], str]) -> Writer:
+        return lambda path: _write_text(path, convert(result, file.name, arguments.simplify))
 
     mask = result.mask if saved is None else saved
     return {
         "": lambda path: write_mask(path, mask, style, overwrite=True),
         _OVERLAY: _picture_writer(draw),
+        _MEASURES: lambda path: _write_text(
+            path, measure_image(result.contours, file.name, picture.spacing)
+        ),
         **{ending: export(convert) for ending, convert in CONTOUR_FORMATS.values()},
     }
 
@@ -97,7 +109,9 @@ def _read_scan(file: Path, arguments: Namespace) -> Volume:
     return read_volume(file)
 
 
-def _volume_writers(scan: Volume, like: Volume, before: Array, after: Array) -> dict[str, Writer]:
+def _volume_writers(
+    file: Path, scan: Volume, like: Volume, before: Array, after: Array, saved: Array | None = None
+) -> dict[str, Writer]:
     def draw() -> Image.Image:
         z = np.count_nonzero(after, axis=(0, 1)).argmax()
         rings = [
@@ -111,7 +125,10 @@ def _volume_writers(scan: Volume, like: Volume, before: Array, after: Array) -> 
         )
 
     return {
-        "": lambda path: write_labels(path, after, like, overwrite=True),
+        "": lambda path: write_labels(
+            path, after if saved is None else saved, like, overwrite=True
+        ),
+        _MEASURES: lambda path: _write_text(path, measure_volume(after, file.name, scan)),
         _OVERLAY: _picture_writer(draw),
     }
 
@@ -139,12 +156,13 @@ def run_segment(arguments: Namespace) -> int:
                 warnings.warn(
                     "this checkpoint was not made for scans; try --checkpoint atrium", stacklevel=1
                 )
-            return _volume_writers(scan, scan, *segment_scan(scan.values, scan.spacing, segmenter))
-        pixels = read_image(file).pixels
-        before, result = segment_picture(pixels, segmenter)
-        return _image_writers(
-            file, result, lambda: draw_overlay(pixels, before, result.mask, result.contours)
-        )
+            return _volume_writers(
+                file, scan, scan, *segment_scan(scan.values, scan.spacing, segmenter)
+            )
+        picture = read_image(file)
+        before, result = segment_picture(picture.pixels, segmenter)
+        draw = partial(draw_overlay, picture.pixels, before, result.mask, result.contours)
+        return _image_writers(arguments, file, picture, result, draw)
 
     return _run(arguments, files, work)
 
@@ -152,17 +170,28 @@ def run_segment(arguments: Namespace) -> int:
 def _paired(images: Path, others: Path) -> tuple[list[Path], Partners]:
     if images.is_dir() and not others.is_dir():
         raise ValueError(f"{images} is a folder, so {others} must be one too, with the same names.")
-    return files_in(images), Partners(others)
+    partners = Partners(others)
+    return partners.askers_in(images), partners
 
 
-def _unknown(labels: Array, void: int | None) -> Bools | None:
-    unknown = None if labels.dtype.kind == "f" else ignored(labels, void)
-    if unknown is not None and void == 255 and distinct(labels)[-2] >= 50:
+def _known(mask: Mask, arguments: Namespace) -> tuple[Array, Callable[[Array], Array]]:
+    """The mask with its unknown pixels filled in, and a function that marks them again."""
+    values = mask.values
+    unknown = unknown_pixels(mask, arguments.ignore, folder=arguments.mask)
+    known = values if unknown is None else filled(values, unknown) * (not unknown.all())
+    if not mask.is_soft and known.min() < 0:
+        raise ValueError(
+            f"its mask holds the negative label {known.min()}. If that means 'unknown', pass "
+            f"--ignore {known.min()}; if it holds logits, apply a sigmoid."
+        )
+    if unknown is None:
+        return values, lambda refined: refined
+    if arguments.ignore == "auto" and not mask.coloured and known.max() >= 50:
         warnings.warn(
-            "255 beside other labels is left as 'ignore'. If it is a class, pass --ignore none",
+            f"{VOID} beside other labels is left as 'ignore'. If it is a class, pass --ignore none",
             stacklevel=1,
         )
-    return unknown
+    return known, lambda refined: np.where(unknown, values, refined)
 
 
 def run_refine(arguments: Namespace) -> int:
@@ -173,32 +202,30 @@ def run_refine(arguments: Namespace) -> int:
 
     def on_volume(file: Path) -> dict[str, Writer]:
         scan = _read_scan(file, arguments)
-        given = read_mask_volume(masks.of(file), scan.values.shape)
-        unknown = _unknown(given.values, arguments.ignore)
-        before = filled(given.values, unknown)
+        given = read_mask_volume(masks.of(file), scan, arguments.mask_kind)
+        before, marked = _known(Mask(given.values, volume=True), arguments)
         after = refine_scan(
             scan.values, before, scan.spacing, lambda i, m: run(i, m).mask if m.any() else m != 0
         )
-        after = after if unknown is None else np.where(unknown, given.values, after)
-        return _volume_writers(
-            scan, given, before > 0.5 if before.dtype.kind == "f" else before, after
-        )
+        hard = Mask(before, volume=True).hard()
+        return _volume_writers(file, scan, given, hard, after, marked(after))
 
     def on_image(file: Path) -> dict[str, Writer]:
         picture = read_image(file)
-        mask = fit_to(read_mask(masks.of(file), arguments.mask_kind), picture, arguments.mask_frame)
-        unknown = _unknown(mask.values, mask.void(arguments.ignore))
-        before = Mask(filled(mask.values, unknown))
-        result = run(picture.pixels, before.values)
-        saved = result.mask if unknown is None else np.where(unknown, mask.values, result.mask)
-        draw = partial(draw_overlay, picture.pixels, before.hard(), result.mask, result.contours)
-        return _image_writers(file, result, draw, mask, saved)
+        mask = read_mask(masks.of(file), arguments.mask_kind, picture.pixels.shape)
+        mask = fit_to(mask, picture, arguments.mask_frame)
+        before, marked = _known(mask, arguments)
+        result = run(picture.pixels, before)
+        hard = Mask(before).hard()
+        draw = partial(draw_overlay, picture.pixels, hard, result.mask, result.contours)
+        return _image_writers(arguments, file, picture, result, draw, mask, marked(result.mask))
 
     return _run(
         arguments,
         files,
         lambda f: (on_volume if is_volume(f) else on_image)(f),
         files_in(arguments.mask),
+        lambda file: suffix_for(masks.of(file)),
     )
 
 
@@ -227,9 +254,8 @@ def run_trace(arguments: Namespace) -> int:
             tangent=arguments.tangent,
             **options_of(arguments),
         )
-        return _image_writers(
-            file, result, partial(draw_overlay, picture.pixels, None, None, result.contours, stroke)
-        )
+        draw = partial(draw_overlay, picture.pixels, None, None, result.contours, stroke)
+        return _image_writers(arguments, file, picture, result, draw)
 
     return _run(arguments, files, work, files_in(arguments.scribble))
 
@@ -238,7 +264,7 @@ def run_follow(arguments: Namespace) -> int:
     def work(file: Path) -> dict[str, Writer]:
         picture = read_image(file)
         guide = _read_stroke(arguments.guide, picture) if arguments.guide else None
-        field = read_array(arguments.direction_field) if arguments.direction_field else None
+        field = read_raster(arguments.direction_field).values if arguments.direction_field else None
         path = follow(
             picture.pixels,
             arguments.source,
@@ -257,4 +283,4 @@ def run_follow(arguments: Namespace) -> int:
         }
 
     others = [path for path in (arguments.guide, arguments.direction_field) if path]
-    return _run(arguments, [arguments.image], work, others, ".csv")
+    return _run(arguments, [arguments.image], work, others, lambda _: ".csv")

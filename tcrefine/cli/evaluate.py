@@ -2,8 +2,10 @@
 
 import time
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,20 +19,42 @@ from tcrefine.cli.parser import options_of
 from tcrefine.io.exports import as_csv
 from tcrefine.io.folders import Partners, files_in, is_volume, stem
 from tcrefine.io.images import read_image
-from tcrefine.io.labelled import read_labels
-from tcrefine.io.volumes import read_volume
+from tcrefine.io.labelled import comparable_labels
+from tcrefine.io.masks import Mask, fit_to, read_mask
+from tcrefine.io.matching import in_style_of, same_objects
+from tcrefine.io.volumes import Volume, read_mask_volume, read_volume
 from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.metrics import IGNORE, Scores, dice, losing_share, mean_and_error, score_rows
 
 _NAMES = {"dice": "Dice", "iou": "IoU", "boundary_f": "boundary F", "hd95": "HD95 (px)"}
 
 
-def _segment(file: Path, segmenter: TCSegmenter) -> tuple[Array, Array]:
+class _Label(NamedTuple):
+    mask: Mask
+    grid: Volume | None = None  # a volume's, on which its predictions are laid
+
+
+def _read(path: Path, kind: str, grid: Volume | None = None, shape: tuple[int, ...] = ()) -> _Label:
+    if not is_volume(path):
+        return _Label(read_mask(path, kind, shape))
+    volume = read_mask_volume(path, grid, kind)
+    return _Label(Mask(volume.values, volume=True), volume)
+
+
+def _segment(
+    file: Path, read_label: Callable[..., _Label], segmenter: TCSegmenter, frame: str
+) -> tuple[_Label, Array, Array, float]:
+    """The label laid on the image, the network's labels, the refined ones, and seconds a slice."""
     if is_volume(file):
         scan = read_volume(file)
-        return segment_scan(scan.values, scan.spacing, segmenter)
-    before, result = segment_picture(read_image(file).pixels, segmenter)
-    return before, result.mask
+        label, start = read_label(scan), time.perf_counter()
+        before, after = segment_scan(scan.values, scan.spacing, segmenter)
+        return label, before, after, (time.perf_counter() - start) / after.shape[2]
+    picture = read_image(file)
+    label = _Label(fit_to(read_label(shape=picture.pixels.shape).mask, picture, frame))
+    start = time.perf_counter()
+    before, result = segment_picture(picture.pixels, segmenter)
+    return label, before, result.mask, time.perf_counter() - start
 
 
 def _rows(predicted: Array, labels: Array, tolerance: float | None) -> list[dict[str, Any]]:
@@ -38,15 +62,7 @@ def _rows(predicted: Array, labels: Array, tolerance: float | None) -> list[dict
         raise ValueError(
             f"the prediction has shape {predicted.shape}, and the label {labels.shape}. Resize it."
         )
-    ours, theirs = (distinct(np.maximum(m, 0)) for m in (predicted, labels))
-    objects = [values[values > 0] for values in (ours, theirs)]
-    if (
-        len(objects[0]) == len(objects[1]) == 1
-        and 1 in (objects[0][0], objects[1][0])
-        and max(ours[-1], theirs[-1]) > 64
-    ):
-        predicted = (predicted > 0) * objects[1][0]  # one object, painted in two ways
-    return score_rows(predicted, labels, tolerance)
+    return score_rows(same_objects(predicted, labels), labels, tolerance)
 
 
 def _report(rows: list[dict[str, Any]], volumes: dict[str, float], baseline: str | None) -> str:
@@ -88,15 +104,32 @@ def run_evaluate(arguments: Namespace) -> int:
     rows: list[dict[str, Any]] = []
     volumes: dict[str, float] = {}
 
+    # Probabilities are what a prediction may hold; its label still holds labels.
+    label_kind = "auto" if arguments.mask_kind == "soft" else arguments.mask_kind
+    classes = segmenter.config.classes if segmenter else 1
+
+    def predicted(source: Partners, file: Path, label: _Label) -> Array:
+        shape = label.mask.values.shape
+        mask = _read(source.of(file), arguments.mask_kind, label.grid, shape).mask
+        return comparable_labels(
+            in_style_of(mask, label.mask), arguments.ignore, folder=source.path
+        )
+
     def score(file: Path) -> None:
-        labels, start = read_labels(file, arguments.ignore), time.perf_counter()
+        read_label = partial(_read, file, label_kind)
         if segmenter is None:
-            before, after = None, read_labels(inputs.of(file), arguments.ignore)
+            label = read_label()
+            before, after, seconds = None, predicted(inputs, file, label), 0.0
         else:
-            before, after = _segment(inputs.of(file), segmenter)
-        seconds = (time.perf_counter() - start) / (labels.shape[2] if labels.ndim == 3 else 1)
+            label, before, after, seconds = _segment(
+                inputs.of(file), read_label, segmenter, arguments.mask_frame
+            )
+        count = max(classes, int(np.count_nonzero(distinct(after) > 0)))
+        labels = comparable_labels(
+            label.mask, arguments.ignore, classes=count, folder=arguments.labels
+        )
         found = [{"name": stem(file), **row} for row in _rows(after, labels, arguments.tolerance)]
-        before = read_labels(others.of(file), arguments.ignore) if others else before
+        before = predicted(others, file, label) if others else before
         if before is not None:
             for row, other in zip(found, _rows(before, labels, arguments.tolerance), strict=True):
                 row |= {f"baseline_{key}": other[key] for key in Scores._fields}

@@ -1,6 +1,7 @@
 """The commands' arguments. This file imports nothing heavy."""
 
-from argparse import SUPPRESS, ArgumentParser, Namespace
+import math
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,15 @@ def _or_word(convert: Callable[[str], Any], word: str, meaning: Any) -> Callable
         return meaning if text.lower() == word else convert(text)
 
     return number
+
+
+def _distance(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is no distance. Give a number of pixels, such as 1.")
 
 
 # Flags that are passed on as options of the same name. Their defaults stay with the library.
@@ -75,16 +85,34 @@ def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool =
             choices=("coco", "geojson", "svg"),
             help="also write the contours in this format; may be repeated",
         )
+        parser.add_argument(
+            "--simplify",
+            type=_distance,
+            default=0.0,
+            metavar="PIXELS",
+            help="give those contours fewer points, moving them by at most this much",
+        )
+        parser.add_argument(
+            "--measure",
+            action="store_true",
+            help="also write each object's area, perimeter and centroid to <name>.measures.csv",
+        )
     _add_overwrite(parser)
 
 
-def _add_ignore(parser: ArgumentParser) -> None:
+def _add_reading(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--mask-kind",
+        choices=("auto", "labels", "soft", "instances"),
+        default="auto",
+        help="whether grey levels are labels or probabilities, or each plane of a stack an object",
+    )
     parser.add_argument(
         "--ignore",
-        type=_or_word(int, "none", None),
-        default=255,
+        type=_or_word(_or_word(int, "auto", "auto"), "none", None),
+        default="auto",
         metavar="LABEL",
-        help="the label that means 'unknown' beside other labels, or none (default: 255)",
+        help="the label that means 'unknown', or none (default: 255, where there are classes)",
     )
 
 
@@ -128,13 +156,7 @@ def build_parser() -> ArgumentParser:
         default="photo",
         help="photo (the default), a file, or none for the untrained refiner",
     )
-    refine.add_argument(
-        "--mask-kind",
-        choices=("auto", "labels", "soft"),
-        default="auto",
-        help="whether grey levels are labels or probabilities",
-    )
-    _add_ignore(refine)
+    _add_reading(refine)
     _add_frame(refine)
     _add_outputs(refine)
     _add_options(refine)
@@ -182,7 +204,8 @@ def build_parser() -> ArgumentParser:
     evaluate.add_argument(
         "-o", "--out", "--output", type=Path, help="a CSV file for each image's scores"
     )
-    _add_ignore(evaluate)
+    _add_reading(evaluate)
+    _add_frame(evaluate)
     _add_overwrite(evaluate)
     _add_options(evaluate)
     return parser

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tcrefine._types import Array, Floats
-from tcrefine.arrays.labels import VOID, distinct, ignored
+from tcrefine.arrays.labels import distinct
 from tcrefine.arrays.scans import Spacing, plane_shape, resize_labels, resize_planes
 from tcrefine.io.folders import Partners, files_in, is_volume
+from tcrefine.io.ignoring import Ignore, unknown_pixels
 from tcrefine.io.images import read_image
 from tcrefine.io.masks import Mask, fit_to, read_mask
 from tcrefine.io.volumes import read_mask_volume, read_volume
@@ -54,39 +55,41 @@ def is_scan_folder(pairs: list[tuple[Path, Path]]) -> bool:
     return all(is_volume(image) for image, _ in pairs)
 
 
-def comparable_labels(mask: Mask, ignore: int | None = VOID) -> Array:
+def comparable_labels(
+    mask: Mask, ignore: Ignore = "auto", *, classes: int = 1, folder: Path | None = None
+) -> Array:
     """Labels with `IGNORE` where unknown, and 1 for the object of a black-and-white mask."""
-    labels = mask.hard().astype(np.int32)
-    unknown = ignored(labels, mask.void(ignore))
+    labels = mask.hard()
+    labels = labels.astype(np.int32 if labels.max() < 2**31 else np.int64)
+    unknown = unknown_pixels(mask, ignore, classes=classes, folder=folder)
     if unknown is not None:
         labels[unknown] = IGNORE
-    elif distinct(labels).tolist() in ([0, 255], [255], [0, 65535]):
+    elif distinct(labels).tolist() in ([0, 255], [255], [0, 65535], [65535]):
         labels = np.minimum(labels, 1)
-    return labels
+    return np.maximum(labels, IGNORE)
 
 
-def read_labelled_photo(image: Path, mask: Path) -> tuple[Floats, Array]:
+def read_labelled_photo(image: Path, mask: Path, *, classes: int = 1) -> tuple[Floats, Array]:
+    """With several `classes`, 255 is "ignore" even in a mask that holds nothing else."""
     picture = read_image(image)
     try:
-        return picture.pixels, comparable_labels(fit_to(read_mask(mask), picture))
+        given = fit_to(read_mask(mask, shape=picture.pixels.shape), picture)
     except ValueError as error:
         raise ValueError(f"{image.name}: {error}") from None
+    return picture.pixels, comparable_labels(given, classes=classes, folder=mask.parent)
 
 
-def read_labelled_scan(image: Path, mask: Path, spacing: float | None) -> Scan:
+def read_labelled_scan(image: Path, mask: Path, spacing: float | None, *, classes: int = 1) -> Scan:
     scan = read_volume(image)
-    labels = comparable_labels(_as_mask(read_mask_volume(mask, scan.values.shape).values))
+    given = Mask(read_mask_volume(mask, scan).values, volume=True)
+    labels = comparable_labels(given, classes=classes, folder=mask.parent)
     pixel = spacing or min(scan.spacing[:2])
     shape = plane_shape(labels.shape, scan.spacing, pixel)
     volume = resize_planes(normalise_scan(scan.values), shape)
     return Scan(volume, resize_labels(labels, shape), (pixel, pixel, scan.spacing[2]))
 
 
-def _as_mask(values: Array) -> Mask:
-    return Mask(values > 0.5 if values.dtype.kind == "f" else values)
-
-
-def read_labels(path: Path, ignore: int | None = VOID) -> Array:
-    """The labels of a mask file or of a volume."""
-    mask = _as_mask(read_mask_volume(path).values) if is_volume(path) else read_mask(path)
-    return comparable_labels(mask, ignore)
+def read_labels(path: Path, ignore: Ignore = "auto", *, classes: int = 1) -> Array:
+    """The labels of a mask file or of a volume, by itself."""
+    mask = Mask(read_mask_volume(path).values, volume=True) if is_volume(path) else read_mask(path)
+    return comparable_labels(mask, ignore, classes=classes)

@@ -4,10 +4,34 @@ import numpy as np
 from scipy import ndimage
 from scipy.cluster.vq import vq
 
-from tcrefine._types import Array
+from tcrefine._types import Array, Bools
+from tcrefine.arrays.labels import distinct
 
 _DISTINCT = 48  # colours nearer than this are one
 _MOST = 64
+_RIPPLE = 8  # some of a ripple's levels are this near to the one that it lies on
+
+
+def packed(colours: Array) -> Array:
+    """Colours (..., 3) as the numbers 0xRRGGBB."""
+    return np.asarray(
+        colours.astype(np.int32) @ 256 ** np.arange(colours.shape[-1])[::-1], np.int32
+    )
+
+
+def unpacked(numbers: Array, channels: int = 3) -> Array:
+    return np.stack([numbers >> 8 * n & 255 for n in range(channels)][::-1], -1).astype(np.uint8)
+
+
+def solid_levels(values: Array) -> tuple[Array, Bools]:
+    """The levels of (H, W), and whether each fills flat areas, as a label does."""
+    levels, corner = distinct(values), values[:-1, :-1]
+    flat = (corner == values[:-1, 1:]) & (corner == values[1:, :-1]) & (corner == values[1:, 1:])
+    inner, outer = (
+        np.bincount(np.searchsorted(levels, corner[part]), minlength=len(levels))
+        for part in (flat, ~flat)
+    )
+    return levels, 4 * inner > outer
 
 
 def _main_colours(pixels: Array) -> Array:
@@ -58,3 +82,21 @@ def snap_colours(pixels: Array) -> tuple[Array, float]:
     total = sum(jump.sum() for jump in jumps)
     there = sum(step[jump > 0].sum() for step, jump in zip(steps, jumps, strict=True))
     return snapped.astype(np.uint8), float(there / total) if total else 1.0
+
+
+def without_ripple(pixels: Array) -> Array | None:
+    """The flat colours of uint8 pixels (H, W, channels) that were once a JPEG; otherwise None."""
+    levels, solid = solid_levels(packed(pixels))
+    if 2 * solid.sum() > len(levels) or len(levels) > 20_000:
+        return None
+    # Dark levels prove nothing: 1 beside 0 is as likely a thin label.
+    colours = unpacked(levels, pixels.shape[2]).astype(np.float32)
+    bright = colours.max(1) >= _DISTINCT
+    flat, loose = colours[bright & solid], colours[bright & ~solid]
+    flat = flat if len(flat) else loose[-1:]
+    if not len(loose) or not np.any((gaps := vq(loose, flat)[1])[gaps > 0] <= _RIPPLE):
+        return None
+    snapped, sharpness = snap_colours(pixels)
+    far = np.abs(pixels.astype(np.int16) - snapped).max(2) > _DISTINCT
+    edge = np.count_nonzero(np.diff(packed(snapped), axis=0))
+    return snapped if edge and sharpness > 0.8 and far.sum() <= edge / 4 else None

@@ -1,4 +1,7 @@
-"""Reading masks however they were saved, and writing results in the same style."""
+"""Reading masks however they were saved, and writing results in the same style.
+
+docs/files.md lists the rules, in the order of `_from_raster`.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -9,14 +12,18 @@ from PIL import Image
 
 from tcrefine._files import atomic
 from tcrefine._types import Array
-from tcrefine.arrays.labels import VOID, distinct, softness
+from tcrefine.arrays.labels import VOID, distinct
 from tcrefine.arrays.pixels import unit_range
 from tcrefine.arrays.scans import resize_labels, resize_planes
-from tcrefine.io.images import Picture, Raster, read_raster, turned
-from tcrefine.io.lossy import snap_colours
+from tcrefine.io.decoding import read_raster
+from tcrefine.io.images import Picture
+from tcrefine.io.levels import LARGEST_STRAY, from_numbers
+from tcrefine.io.lossy import packed, snap_colours, solid_levels, unpacked, without_ripple
+from tcrefine.io.rasters import Raster, turned
+from tcrefine.io.stacks import border, from_stack
 
-_VOC_VOID_COLOUR = 0xE0E0C0
 _SHARP = 0.7
+_FAINT = 40  # of 255
 
 
 @dataclass(frozen=True)
@@ -28,23 +35,30 @@ class Mask:
     """
 
     values: Array
-    palette: Array | None = None
+    palette: Array | None = None  # (N, 4), RGBA
     coloured: bool = False
     background: int = 0
     turned: bool = False  # by the file's own EXIF
+    volume: bool = False  # whether a third axis is slices, and not classes
 
     @property
     def is_soft(self) -> bool:
         return self.values.dtype.kind == "f"
 
-    def void(self, ignore: int | None) -> int | None:
-        """The label that stands for `ignore` here."""
-        return _VOC_VOID_COLOUR if self.coloured and ignore == VOID else ignore
-
     def hard(self) -> Array:
         if not self.is_soft:
             return self.values
-        return np.asarray(self.values > 0.5 if self.values.ndim == 2 else self.values.argmax(2))
+        single = self.volume or self.values.ndim == 2
+        return np.asarray(self.values > 0.5 if single else self.values.argmax(2))
+
+    def colours(self, labels: Array) -> Array:
+        """The colours (N, 3) that some of its labels are shown in."""
+        stored = _swap(labels.astype(np.int64), self.background)
+        if self.palette is not None:
+            return np.asarray(self.palette[stored, :3])
+        if self.coloured:
+            return unpacked(stored)
+        return np.stack([stored * (255 if self.hard().dtype == bool else 1)] * 3, 1)
 
 
 def _swap(labels: Array, value: int) -> Array:
@@ -53,84 +67,117 @@ def _swap(labels: Array, value: int) -> Array:
     return np.where(labels == value, 0, np.where(labels == 0, value, labels)).astype(labels.dtype)
 
 
-def _from_numbers(values: Array, kind: str) -> Mask:
-    if values.dtype == bool:
-        return Mask(values)
-    if values.dtype.kind == "f":
-        if kind == "soft" or not np.array_equal(values, np.rint(values)):
-            return Mask(unit_range(values) if values.min() >= 0 and values.max() > 64 else values)
-        values = values.astype(np.int32)
-    soft = {"soft": 1.0, "labels": 0.0}.get(kind)
-    soft = softness(values) if soft is None else soft
-    if 0.2 < soft < 0.8:
-        raise ValueError(
-            f"its {len(distinct(values))} grey levels could be labels or probabilities. "
-            "Say which with --mask-kind labels or --mask-kind soft."
-        )
-    return Mask(unit_range(values) if soft > 0.5 else values)
+def _has_colour(pixels: Array, lossy: bool) -> bool:
+    """A faint tint on a bright mask is noise, unless it fills an area."""
+    if (pixels == pixels[..., :1]).all():
+        return False
+    tint = np.ptp(pixels.astype(np.float32), axis=2)
+    fills = np.count_nonzero(tint) > LARGEST_STRAY and solid_levels(tint > 0)[1][-1]
+    return bool(tint.max() > _FAINT or (not lossy and (fills or pixels.max() <= _FAINT)))
 
 
 def _from_colours(pixels: Array, kind: str, lossy: bool) -> Mask:
-    pixels = (
-        pixels[..., :3] if pixels.dtype == np.uint8 else np.rint(unit_range(pixels[..., :3]) * 255)
-    )
-
-    def packed(colours: Array) -> Array:
-        return np.asarray(colours.astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32))
-
-    labels = packed(pixels)
-    if lossy or len(distinct(labels)) > 256 or softness(labels) > 0.8:
-        snapped, sharpness = snap_colours(pixels.astype(np.uint8))
+    if pixels.dtype != np.uint8:
+        pixels = np.rint(unit_range(pixels) * 255).astype(np.uint8)
+    levels, solid = solid_levels(packed(pixels))
+    if lossy or (len(levels) > 8 and solid.mean() < 0.5):
+        pixels, sharpness = snap_colours(pixels)
         if sharpness < 0.3 and kind != "labels":
             raise ValueError(
                 "it looks like a photo or a heat map, not a mask. Check the order of the "
                 "arguments, or force it with --mask-kind labels."
             )
-        labels = packed(snapped)
-    background = 0
+    elif (smooth := without_ripple(pixels)) is not None:
+        pixels = smooth
+    labels, background = packed(pixels), 0
     if labels.all():  # without black, the background is what most of the border shows
-        values, counts = np.unique(
-            np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]], return_counts=True
-        )
+        values, counts = np.unique(border(labels), return_counts=True)
         background = int(values[counts.argmax()])
     return Mask(_swap(labels, background), coloured=True, background=background)
 
 
+def _shown_background(indices: Array, palette: Array) -> int:
+    """0, unless an optimiser has plainly moved the black that surrounds everything from there."""
+    edge = border(indices)
+    index = int(np.bincount(edge).argmax())
+    if index in (0, VOID) or palette[index, :3].any() or not palette[0, :3].any() or indices.all():
+        return 0
+    background = index if np.mean(edge == index) >= 0.9 else 0
+    warnings.warn(
+        f"the palette has black at index {index}, and index {background} is taken as the "
+        "background. If that is wrong, save the mask as grey levels.",
+        stacklevel=2,
+    )
+    return background
+
+
+def _from_palette(indices: Array, palette: Array, kind: str) -> Mask:
+    used = distinct(indices)
+    colours, opacity = palette[used, :3], palette[used, 3]
+    # An optimiser stores soft grey or soft alpha as a list of shades, in any order.
+    fading = len(np.unique(opacity)) > 2 and not np.ptp(colours[opacity > 0], axis=0).any()
+    if fading or not np.ptp(colours, axis=1).any():
+        shades = palette[:, 3 if fading else 0]
+        ramp = len(shades) == 256 and (np.abs(np.diff(shades.astype(int))) == 1).all()
+        levels = from_numbers(indices if ramp else shades[indices], kind)
+        if levels.dtype.kind == "f" or len(distinct(levels)) < len(np.unique(shades[used])):
+            return Mask(levels)
+    elif kind == "soft":
+        return Mask(from_numbers(indices, kind))
+    clear = used[(opacity == 0) & ((used != VOID) | (len(used) == 2))]
+    if not len(clear):
+        background = _shown_background(indices, palette)
+    else:
+        background = int(clear[0])
+        indices = np.where(np.isin(indices, clear), clear[0], indices)
+    return Mask(_swap(indices, background), palette, background=background)
+
+
+def _from_lossy_grey(values: Array, kind: str) -> Array:
+    if 0 < values.max() < 32:
+        raise ValueError("lossy compression has destroyed its small labels. Save it as PNG.")
+    snapped, sharpness = snap_colours(values[..., None])
+    return snapped[..., 0] if sharpness > _SHARP or kind == "labels" else unit_range(values)
+
+
 def _from_raster(raster: Raster, kind: str) -> Mask:
-    values, alpha, palette = raster.values, raster.alpha, raster.palette
-    if palette is not None:
-        used = distinct(values)
-        is_grey = not np.ptp(palette[used], axis=1).any()
-        if is_grey and _from_numbers(palette[values, 0], kind).is_soft:
-            return _from_numbers(palette[values, 0], kind)
-        black = used[~palette[used].any(1)]
-        background = int(black[0]) if len(black) == 1 and palette[0].any() and len(used) > 1 else 0
-        return Mask(_swap(values, background), palette, background=background)
+    values, alpha = raster.values, raster.alpha
+    if raster.planes == "pages" and kind != "instances":
+        raise ValueError(
+            "it is a stack of pages, which may be slices or times. Save one file for each, or a "
+            "NIfTI volume. If each page is an object, pass --mask-kind instances."
+        )
+    if values.ndim == 3 and (raster.planes != "colours" or kind == "instances"):
+        if raster.planes != "colours" and alpha is not None:
+            values, alpha = np.dstack([values, alpha]), None
+        if not (values == values[..., :1]).all():
+            return Mask(from_stack(values, kind))
+    if raster.palette is not None and values.ndim == 2:
+        indices = values.astype(np.uint8) if values.dtype == bool else values
+        return _from_palette(indices, raster.palette, kind)
     if alpha is not None and alpha.min() != alpha.max():
         shown = values[alpha > 0]
         if (shown == shown[0]).all() and (not shown[0].any() or (values == shown[0]).all()):
-            return _from_numbers(alpha, kind)
+            return Mask(from_numbers(alpha, kind))
         values = values * (alpha > alpha.max() / 2).reshape(*alpha.shape, *[1] * (values.ndim - 2))
     if values.ndim == 3:
-        if np.ptp(values, axis=2).max() > (40 if raster.lossy else 0):
-            return _from_colours(values, kind, raster.lossy)
+        if _has_colour(values, raster.lossy):
+            return _from_colours(values[..., :3], kind, raster.lossy)
         values = values[..., 1]
     if raster.lossy and kind != "soft":
-        if 0 < values.max() < 32:
-            raise ValueError("lossy compression has destroyed its small labels. Save it as PNG.")
-        snapped, sharpness = snap_colours(values[..., None])
-        return Mask(
-            snapped[..., 0] if sharpness > _SHARP or kind == "labels" else unit_range(values)
-        )
-    return _from_numbers(values, kind)
+        return Mask(_from_lossy_grey(values, kind))
+    if raster.peak and kind == "soft":
+        values = values / np.float32(raster.peak)
+    return Mask(from_numbers(values, kind))
 
 
-def read_mask(path: Path, kind: str = "auto") -> Mask:
-    """`kind` is "labels" or "soft" where the file alone cannot say."""
-    raster = read_raster(path)
+def read_mask(path: Path, kind: str = "auto", shape: tuple[int, ...] = ()) -> Mask:
+    """`kind` is "labels", "soft" or "instances" where the file alone cannot say.
+
+    The image's `shape` tells which axis of an array holds its planes.
+    """
+    raster = read_raster(path, shape)
     try:
-        if path.suffix.lower() == ".npy" and raster.values.ndim == 3:  # one plane for each class
-            return Mask(raster.values.astype(np.float32))
         return replace(_from_raster(raster, kind), turned=raster.orientation != 1)
     except ValueError as error:
         raise ValueError(f"Cannot use {path} as a mask: {error}") from None
@@ -171,6 +218,34 @@ def fit_to(mask: Mask, picture: Picture, frame: str = "auto") -> Mask:
     return replace(mask, values=planes if values.ndim == 3 else planes[..., 0])
 
 
+def suffix_for(path: Path) -> str:
+    """The ending of a format that can hold the labels of this mask file."""
+    if path.suffix.lower() not in (".npy", ".tif", ".tiff"):  # no other holds more than a PNG
+        return ".png"
+    values = read_raster(path).values
+    fits = values.ndim == 3 or not (values.min() <= -0.5 or values.max() >= 2**16 - 0.5)
+    return ".png" if fits else ".npy"
+
+
+def _as_image(labels: Array, path: Path, palette: Array | None) -> Image.Image:
+    suffix = path.suffix.lower()
+    types = {".bmp": ["u1"], ".png": ["u1", "u2"]}.get(suffix, ["u1", "u2", "i4"])
+    if labels.dtype != bool:
+        low, high = int(labels.min()), int(labels.max())
+        fitting = [t for t in types if np.iinfo(t).min <= low and high <= np.iinfo(t).max]
+        if not fitting:
+            raise ValueError(
+                f"{suffix} cannot hold labels from {low} to {high}. Write {path.stem}.npy instead."
+            )
+        labels = labels.astype(fitting[0])
+    image = Image.fromarray(labels)
+    if palette is not None and labels.dtype == np.uint8:
+        image.putpalette(palette[:256, :3].tobytes())
+        if suffix == ".png" and palette[:256, 3].min() < 255:
+            image.info["transparency"] = palette[:256, 3].tobytes()
+    return image
+
+
 def write_mask(path: Path, labels: Array, style: Mask | None = None, *, overwrite: bool) -> None:
     """Write labels in `style`'s palette or colours. Bool is 0 and 255, or 1-bit if `style` was."""
     style = style or Mask(np.zeros(0))
@@ -178,19 +253,11 @@ def write_mask(path: Path, labels: Array, style: Mask | None = None, *, overwrit
     if labels.dtype == bool and style.values.dtype != bool:
         labels = labels * np.uint8(255)
     elif style.coloured:
-        labels = np.stack([labels >> shift & 255 for shift in (16, 8, 0)], axis=2).astype(np.uint8)
-    elif labels.dtype != bool and path.suffix.lower() != ".npy":
-        if not 0 <= labels.min() <= labels.max() < 2**16:
-            raise ValueError(
-                f"An image file holds labels from 0 to 65535. Write {path.stem}.npy instead."
-            )
-        labels = labels.astype(np.min_scalar_type(labels.max()))
+        labels = unpacked(labels)
+    if path.suffix.lower() == ".npy":
+        with atomic(path, overwrite=overwrite) as partial, partial.open("wb") as stream:
+            np.save(stream, labels)
+        return
+    image = _as_image(labels, path, style.palette)
     with atomic(path, overwrite=overwrite) as partial:
-        if path.suffix.lower() == ".npy":
-            with partial.open("wb") as stream:
-                np.save(stream, labels)
-            return
-        image = Image.fromarray(labels)
-        if style.palette is not None:
-            image.putpalette(style.palette.tobytes())
         image.save(partial)

@@ -31,6 +31,7 @@ def paletted(indices, colours):
     return image
 
 
+@pytest.mark.filterwarnings("ignore:the palette has black")
 @pytest.mark.parametrize(
     ("name", "content", "options"),
     [
@@ -59,6 +60,7 @@ def test_a_binary_mask_reads_the_same_however_it_was_saved(tmp_path, name, conte
     np.testing.assert_array_equal(mask.values != 0, SHAPE)
 
 
+@pytest.mark.filterwarnings("ignore:the palette has black")
 @pytest.mark.parametrize(
     "content",
     [

@@ -1,0 +1,64 @@
+"""Deciding which of a mask's pixels are unknown: 255 may be the object, a label, or "ignore"."""
+
+import warnings
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from tcrefine._types import Bools
+from tcrefine.arrays.labels import VOID, distinct, ignored
+from tcrefine.io.folders import files_in, is_volume
+from tcrefine.io.masks import Mask, read_mask
+from tcrefine.io.volumes import read_mask_volume
+
+Ignore = int | Literal["auto"] | None
+
+_VOC_VOID_COLOUR = 0xE0E0C0
+_SAMPLE = 16  # masks
+
+
+@lru_cache
+def _holds_classes(folder: Path, _changed: int) -> bool:
+    """Whether the masks that number their classes are as many as those of only 0 and 255."""
+    files, numbered, plain = files_in(folder), 0, 0
+    classes: set[int] = set()
+    for file in files[:: 1 + len(files) // _SAMPLE]:
+        with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+            values = (read_mask_volume(file) if is_volume(file) else read_mask(file)).values
+            labels = set(distinct(values).tolist()) - {0} if values.dtype.kind in "ui" else set()
+            plain += labels == {VOID}
+            if labels - {VOID} and max(labels) <= VOID:
+                numbered, classes = numbered + 1, classes | labels
+    return len(classes) > 1 and numbered >= plain
+
+
+def unknown_pixels(
+    mask: Mask, ignore: Ignore = "auto", *, classes: int = 1, folder: Path | None = None
+) -> Bools | None:
+    """Where the mask says "ignore", if it does.
+
+    With only 0 beside it, 255 is the object, unless there are several classes: by the caller's
+    count, or in the other masks of its `folder`.
+    """
+    values = mask.values
+    if ignore is None or values.dtype.kind not in "ui":
+        return None
+    if mask.coloured and ignore in ("auto", VOID):
+        return ignored(values, _VOC_VOID_COLOUR)
+    alone = set(distinct(values).tolist()) - {0} == {VOID}
+    if ignore == "auto" and not alone:
+        return ignored(values, VOID)
+    if ignore != "auto" and not (alone and ignore == VOID):
+        return np.asarray(values == ignore) if ignore in values else None
+    if classes == 1:
+        if not (folder and folder.is_dir() and _holds_classes(folder, folder.stat().st_mtime_ns)):
+            return None
+        warnings.warn(
+            "a mask holds only 0 and 255, but others in its folder hold classes, so 255 is "
+            "'ignore'. If it is the object, pass --ignore none, or give it a class's number.",
+            stacklevel=2,
+        )
+    return np.asarray(values == VOID)

@@ -1,0 +1,68 @@
+"""What an image file stores, and what it says about showing it."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from PIL import Image, UnidentifiedImageError
+
+from tcrefine._types import Array
+from tcrefine.arrays.limits import MAX_PIXELS
+
+# What a third axis holds: a picture's colours, other planes of one picture, or separate pictures.
+Planes = Literal["colours", "channels", "pages"]
+
+
+class Raster(NamedTuple):
+    """A file's stored values, turned the way that it is displayed."""
+
+    values: Array  # (H, W) or (H, W, planes); indices if there is a palette
+    alpha: Array | None = None
+    palette: Array | None = None  # (N, 4), uint8 RGBA
+    planes: Planes = "colours"
+    peak: int | None = None  # the largest value that it could store, if its type does not say
+    inverted: bool = False  # whether 0 is displayed as white
+    orientation: int = 1  # the EXIF turn that was applied
+    lossy: bool = False
+    spacing: tuple[float, float] | None = None  # a pixel's width and height, in millimetres
+
+
+def known_orientation(tag: object) -> int:
+    """Cameras write 0, and other values that EXIF does not define, for no turn."""
+    return int(tag) if isinstance(tag, int) and 1 <= tag <= 8 else 1
+
+
+def turned(values: Array, orientation: int) -> Array:
+    """Apply an EXIF orientation, 1 to 8."""
+    values = values.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else values
+    return values[
+        :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1
+    ]
+
+
+def split_alpha(values: Array, has_alpha: bool) -> tuple[Array, Array | None]:
+    if not has_alpha:
+        return values, None
+    return values[..., 0] if values.shape[2] == 2 else values[..., :-1], values[..., -1]
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a decoder raises into one error that names the file."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file. Check the path.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except Image.DecompressionBombError:
+        raise ValueError(
+            f"{path} is over the limit of {MAX_PIXELS // 10**6} million pixels. Shrink it."
+        ) from None
+    except UnidentifiedImageError:
+        raise ValueError(
+            f"Cannot read {path} as {kind}: it is damaged, or in another format."
+        ) from None
+    except Exception as error:  # decoders raise many types on damaged data
+        raise ValueError(f"Cannot read {path} as {kind}: {error}") from None
