@@ -7,21 +7,25 @@ if TYPE_CHECKING:
     from tcrefine.arrays.following import follow
     from tcrefine.arrays.refining import Result, refine
     from tcrefine.arrays.tracing import trace
+    from tcrefine.experiments.ablation import ablate
     from tcrefine.geometry.contours import Contour
     from tcrefine.layer.options import Options
     from tcrefine.layer.outputs import RefinerOutput, SegmenterOutput
     from tcrefine.layer.refiner import TCGeodesicRefiner
     from tcrefine.layer.segmenter import TCSegmenter
+    from tcrefine.losses.geodesic import GeodesicLoss
 
 __version__ = "0.1.0"
 __all__ = [
     "Contour",
+    "GeodesicLoss",
     "Options",
     "RefinerOutput",
     "Result",
     "SegmenterOutput",
     "TCGeodesicRefiner",
     "TCSegmenter",
+    "ablate",
     "follow",
     "refine",
     "trace",
@@ -30,12 +34,14 @@ __all__ = [
 # Names load on first use, so that the solver and `tcrefine --help` need no torch.
 _HOMES = {
     "Contour": "geometry.contours",
+    "GeodesicLoss": "losses.geodesic",
     "Options": "layer.options",
     "RefinerOutput": "layer.outputs",
     "Result": "arrays.refining",
     "SegmenterOutput": "layer.outputs",
     "TCGeodesicRefiner": "layer.refiner",
     "TCSegmenter": "layer.segmenter",
+    "ablate": "experiments.ablation",
     "follow": "arrays.following",
     "refine": "arrays.refining",
     "trace": "arrays.tracing",

@@ -6,6 +6,13 @@ from scipy import ndimage
 from skimage.measure import points_in_poly
 
 MODELS = ("rsf", "dubins", "elastica")
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "num_sanity_val_steps": 0,
+}
 
 
 def disc(shape, x, y, radius):
@@ -74,3 +81,11 @@ def relative_slope_error(function, point, step=1e-7, seed=0):
 
 def dice_loss(mask, target):
     return 1 - 2 * (mask * target).sum() / (mask.sum() + target.sum() + 1e-6)
+
+
+def three_layers(channels=1):
+    """A network whose logits have half the image's resolution. Its layer "3" gives features."""
+    conv, relu = torch.nn.Conv2d, torch.nn.ReLU
+    return torch.nn.Sequential(
+        conv(3, 8, 3, 2, 1), relu(), conv(8, 8, 3, 1, 1), relu(), conv(8, channels, 1)
+    )

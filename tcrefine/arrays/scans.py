@@ -158,7 +158,7 @@ def segment_scan(volume: Array, spacing: Spacing, segmenter: TCSegmenter) -> tup
     """The network's labels and the refined ones, both on the scan's own grid."""
     view = view_scan(volume, spacing, segmenter)
     batches = zip(view.logits.split(_BATCH), view.images.split(_BATCH), strict=True)
-    refined = torch.cat([hard_labels(segmenter.refiner(*batch).mask) for batch in batches])
+    refined = torch.cat([hard_labels(segmenter(x, logits=z).mask) for z, x in batches])
     return view.restore(hard_labels(view.logits, 0).numpy()), view.restore(refined.numpy())
 
 

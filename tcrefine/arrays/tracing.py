@@ -85,10 +85,8 @@ def _coarser(priors: Priors, skeleton: Bools, factor: int) -> Priors:
         source=priors.source and priors.source._replace(point=tuple(moved(priors.source.point))),
         landmarks=None,
         curvature_prior=None if priors.curvature_prior is None else "estimate",
-        **{
-            name: sampled(getattr(priors, name))
-            for name in ("alignment", "direction_field", "image")
-        },
+        alignment=sampled(priors.alignment),
+        direction_field=sampled(priors.direction_field),
     )
 
 
@@ -105,7 +103,10 @@ def _first_mask(
     evidence = ScribbleEvidence(small, prior, FIRST_ROUND)
     logits, guess = evidence.guess(coarse.skeleton)
     model = replace(search.model, turning_radius=max(search.model.turning_radius / factor, 1.0))
-    task = Task(guess, coarse, lambda _, nodes: evidence.cost(logits, nodes), single=True)
+    pixels = image[0, :, ::factor, ::factor].permute(1, 2, 0).numpy()
+    task = Task(
+        guess, coarse, lambda _, nodes: evidence.cost(logits, nodes), single=True, image=pixels
+    )
     _, drawn = run_rounds([task], replace(search, model=model), 1, image)
     mask = F.interpolate(drawn.masks[None], scale_factor=factor, mode="bilinear")[0, 0]
     return around_skeleton(
@@ -150,9 +151,7 @@ def trace(
         raise ValueError(f"The image is {shape}; trace needs {_SMALLEST_SIDE} pixels each way.")
     priors = chosen.priors(shape, _BAND_SHARE)
     wall = _checked_skeleton(skeleton, chosen, shape)
-    priors = replace(
-        priors, image=pixels, skeleton=wall, source=_checked_source(source, tangent, wall)
-    )
+    priors = replace(priors, skeleton=wall, source=_checked_source(source, tangent, wall))
     planes = as_batch(pixels)
 
     mask, prior = _first_mask(planes, priors, wall, chosen.search())
@@ -169,7 +168,10 @@ def trace(
     for widening, score in ((1, cost), (1, flatter), (3, cost), (3, flatter)):
         wider = replace(priors, band_width=widening * priors.width_for(int(mask.sum())))
         layouts, drawn = run_rounds(
-            [Task(mask, wider, score, single=True)], chosen.search(), chosen.rounds, planes
+            [Task(mask, wider, score, single=True, image=pixels)],
+            chosen.search(),
+            chosen.rounds,
+            planes,
         )
         if [curve.status for curve in drawn.curves[0]] == [OK]:
             field = drawn.masks[0].numpy() - 0.5

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tcrefine import __version__
+from tcrefine.cli.learning_parser import add_ablate, add_train
 
 
 def _or_word(convert: Callable[[str], Any], word: str, meaning: Any) -> Callable[[str], Any]:
@@ -101,12 +102,16 @@ def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool =
 
 
 def _add_reading(parser: ArgumentParser) -> None:
+    _add_ignore(parser)
     parser.add_argument(
         "--mask-kind",
         choices=("auto", "labels", "soft", "instances"),
         default="auto",
         help="whether grey levels are labels or probabilities, or each plane of a stack an object",
     )
+
+
+def _add_ignore(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--ignore",
         type=_or_word(_or_word(int, "auto", "auto"), "none", None),
@@ -135,6 +140,11 @@ def build_parser() -> ArgumentParser:
 
     def command(name: str, summary: str) -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+
+    add_train(train := command("train", "train and tune a model on a folder of labelled data"))
+    _add_ignore(train)
+    add_ablate(ablate := command("ablate", "find out whether the curve helps on your data"))
+    _add_ignore(ablate)
 
     segment = command("segment", "segment images or volumes with a trained model")
     segment.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="files or folders")

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tcrefine._types import Floats
 from tcrefine.geometry.band import Band
 from tcrefine.geometry.priors import unit_vectors
 
@@ -23,15 +24,20 @@ class Nodes(NamedTuple):
     harmonics: Tensor  # (5, K): 1, cos θ, sin θ, cos 2θ, sin 2θ
 
 
+def harmonics(orientations: int) -> Floats:
+    cos, sin = unit_vectors(orientations)
+    return np.stack([np.ones_like(cos), cos, sin, cos**2 - sin**2, 2 * sin * cos])
+
+
 def gather_nodes(bands: list[Band], like: Tensor) -> Nodes:
     corners = np.concatenate([band.corners for band in bands])
     admissible = np.concatenate([band.domain.admissible for band in bands])
     sign = np.repeat([1 - 2 * b.piece.is_hole for b in bands], [len(b.domain.nodes) for b in bands])
-    cos, sin = unit_vectors(admissible.shape[1])
-    harmonics = np.stack([np.ones_like(cos), cos, sin, cos**2 - sin**2, 2 * sin * cos])
     x, y = torch.as_tensor(corners.T, device=like.device).long()
     states = torch.as_tensor(np.flatnonzero(admissible), device=like.device)
-    return Nodes(x, y, like.new_tensor(sign), states, like.new_tensor(harmonics))
+    return Nodes(
+        x, y, like.new_tensor(sign), states, like.new_tensor(harmonics(admissible.shape[1]))
+    )
 
 
 def around(planes: Tensor, nodes: Nodes, side: int) -> Tensor:

@@ -1,6 +1,7 @@
 """The paper's cost: ψ = exp(α (-e + μ ⟨ω, n⟩ / max |⟨ω, n⟩|)), from the image and a mask."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from scipy import ndimage, signal
 from torch import Tensor
 
 from tcrefine._types import Bools, Floats
+from tcrefine.costs.interface import Scene
 from tcrefine.costs.nodes import Nodes, around, at_states, beyond_image, structure_tensor
 
 COLOUR_MODELS = ("mixture", "histogram")
@@ -76,3 +78,12 @@ def paper_cost(image: Tensor, mask: Bools, nodes: Nodes, colour_model: str) -> T
     region = region_term(image.new_tensor(field_with_curl(misfit)), nodes)
     # The paper prints +e, which is highest on edges; its text wants a valley there.
     return (_ALPHA * (_MU * region - edges / edges.max())).exp()
+
+
+class PaperScore(NamedTuple):
+    """The paper's cost as a `Score`. It never reads the logits."""
+
+    colour_model: str
+
+    def cost(self, scene: Scene, mask: Bools, nodes: Nodes) -> Tensor:
+        return paper_cost(scene.image, mask, nodes, self.colour_model)

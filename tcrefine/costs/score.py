@@ -1,12 +1,13 @@
-"""The default orientation score: cheap where the logit is zero, and along the image's edges."""
+"""The untrained orientation score: cheap where the logit is zero, and along the image's edges."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tcrefine._types import Bools
+from tcrefine.costs.interface import Scene, bounded_exp
 from tcrefine.costs.nodes import Nodes, around, at_states, beyond_image, structure_tensor
+from tcrefine.imaging.resize import sample
 
-LOG_COST_LIMIT = 9.0
 _STRONGEST_EDGE = 1.5
 
 
@@ -39,26 +40,21 @@ class OrientationScore(nn.Module):
         self.logit_weight = nn.Parameter(torch.tensor(logit_weight))
         self.edge_weight = nn.Parameter(torch.tensor(edge_weight))
 
-    def forward(self, logits: Tensor, image: Tensor, terms: Tensor | None, nodes: Nodes) -> Tensor:
-        """The cost per state, from logits (H, W), an image (C, H, W) and terms (1, 5, h, w)."""
+    def cost(self, scene: Scene, mask: Bools, nodes: Nodes) -> Tensor:
+        """Any terms are (1, 5, h, w), over the whole image."""
+        logits, image, terms = scene
         z = around(logits[None], nodes, 2)[0].mean(0)
         sureness, on_border = logit_score(z, nodes, logits.shape)
         level = self.logit_weight.to(z.dtype) * sureness
         if terms is None:
             log_cost = at_states(level[:, None], nodes, [0])
         else:
-            at = (
-                torch.stack([nodes.x, nodes.y], 1)
-                * z.new_tensor([2 / n for n in logits.shape[::-1]])
-                - 1
-            )
-            learned = F.grid_sample(
-                terms, at[None, None], padding_mode="border", align_corners=False
-            )
-            one, cos, sin, cos2, sin2 = learned[0, :, 0]
+            down, across = (n / m for n, m in zip(terms.shape[-2:], logits.shape, strict=True))
+            x, y = nodes.x.to(z.dtype) * across - 0.5, nodes.y.to(z.dtype) * down - 0.5
+            one, cos, sin, cos2, sin2 = sample(terms[0], x, y)
             coefficients = torch.stack(
                 [one + level, cos * nodes.sign, sin * nodes.sign, cos2, sin2], 1
             )
             log_cost = at_states(coefficients, nodes, [0, 1, 2, 3, 4])
         log_cost = log_cost - self.edge_weight.to(z.dtype) * edge_score(image, nodes, on_border)
-        return log_cost.clamp(-LOG_COST_LIMIT, LOG_COST_LIMIT).exp()
+        return bounded_exp(log_cost)

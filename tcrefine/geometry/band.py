@@ -1,17 +1,17 @@
 """From a mask to one closed-curve problem for each piece and hole."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tcrefine._types import Array, Bools, Floats, Ints
 from tcrefine.geometry import priors
+from tcrefine.geometry.doubt import Doubt, without_doubtful
 from tcrefine.geometry.grids import framed
 from tcrefine.geometry.outlines import Outline, outline_of, share_out
-from tcrefine.geometry.pieces import Piece, crop, erased, find_pieces, unsupported
+from tcrefine.geometry.pieces import Piece, crop, find_pieces
 from tcrefine.geometry.skeleton import as_wall, skeleton_of, spanning_tree
 from tcrefine.solver.domain import WALL_BELOW, WALL_RIGHT, Domain
 
@@ -42,12 +42,9 @@ class Priors:
     band_width: float | None  # inf for the whole image
     band_share: float  # of the square root of a piece's area, where `band_width` is None
     distance: str
-    image: Floats | None = None  # (H, W, channels), for `distance="image"`
+    trim: float = math.inf  # the most that the skeleton's tips are shortened, within the band
     skeleton: Bools | None = None  # in place of each piece's own
     source: Source | None = None
-    # If given, specks anywhere else are noise, and are dropped. Called only if there are specks.
-    real_specks: Callable[[], Bools] | None = None
-    support: Bools | None = None  # if given, so is a piece or hole with none of these pixels
     landmarks: Floats | None = None  # (N, 2)
     direction_field: Floats | None = None  # (H, W, 2)
     curvature_prior: Floats | str | None = None  # (H, W, K), or "estimate"
@@ -59,6 +56,23 @@ class Priors:
             return max(1.5, min(self.band_width, math.sqrt(area)))
         return band_width_for(area, self.band_share)
 
+    def resized(self, old: tuple[int, int], new: tuple[int, int]) -> "Priors":
+        """The same maps and landmarks on another grid over the image. Lengths stay as they are."""
+        scale = np.divide(new, old)
+        at = np.ix_(
+            *(((np.arange(n) + 0.5) / s).astype(int) for n, s in zip(new, scale, strict=True))
+        )
+        changes = {
+            name: value[at]
+            for name in ("alignment", "direction_field", "curvature_prior")
+            if isinstance(value := getattr(self, name), np.ndarray)
+        }
+        if self.direction_field is not None:
+            changes["direction_field"] = changes["direction_field"] * scale[::-1]
+        if self.landmarks is not None:
+            changes["landmarks"] = (self.landmarks + 0.5) * scale[::-1] - 0.5
+        return replace(self, **changes) if old != new else self  # type: ignore[arg-type]
+
 
 class Band(NamedTuple):
     """One closed-curve problem, on its piece's crop."""
@@ -69,7 +83,7 @@ class Band(NamedTuple):
     tangent_prior: Floats  # (N, 2)
     starts: Ints  # nodes that may be the source
     start_normals: Floats  # outward, at each
-    start_aims: Floats  # from each, to the nearest point of the wall
+    away: Ints  # (2, h, w), from the wall's nearest pixel to each pixel
     source: Source | None
 
     @property
@@ -108,11 +122,11 @@ def _seeds_and_wall(piece: Piece, given: Priors) -> tuple[Bools | None, Bools]:
         skeleton = crop(given.skeleton, piece) & region
         if skeleton.any():
             return None, as_wall(skeleton, region)
-    return None, as_wall(skeleton_of(region, round(piece.band_width)), region)
+    return None, as_wall(skeleton_of(region, round(min(piece.band_width, given.trim))), region)
 
 
 def _tangent_prior(
-    piece: Piece, nodes: Ints, seeds: Bools, away: Ints | None, given: Priors
+    piece: Piece, nodes: Ints, seeds: Bools, away: Ints | None, given: Priors, image: Floats | None
 ) -> Floats:
     if given.direction_field is not None:
         field = crop(given.direction_field, piece, repeat_border=True).transpose(2, 0, 1)
@@ -122,8 +136,8 @@ def _tangent_prior(
     flow: Array
     if given.distance == "mask":
         flow = priors.riemannian_flow(seeds, priors.mask_tensor(piece.region))
-    elif given.distance == "image" and given.image is not None:
-        tensor = priors.image_tensor(crop(given.image, piece, repeat_border=True))
+    elif given.distance == "image" and image is not None:
+        tensor = priors.image_tensor(crop(image, piece, repeat_border=True))
         flow = priors.riemannian_flow(seeds, tensor)
     else:
         flow = priors.away_from(seeds) if away is None else away
@@ -138,12 +152,19 @@ def _fences(wall: Bools, nodes: Ints) -> Ints:
     return np.asarray(cells[at + padded.shape[1] + 1] * (above * WALL_RIGHT + before * WALL_BELOW))
 
 
-def build_band(piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given: Priors) -> Band:
+def build_band(
+    piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given: Priors, image: Floats | None
+) -> Band:
     """The problem on `nodes`, each of which has a `nearest` corner of the outline."""
     seeds, wall = _seeds_and_wall(piece, given)
     away = priors.away_from(wall)
     tangent_prior = _tangent_prior(
-        piece, nodes, wall if seeds is None else seeds, away if seeds is None else None, given
+        piece,
+        nodes,
+        wall if seeds is None else seeds,
+        away if seeds is None else None,
+        given,
+        image,
     )
     units = priors.unit_vectors(given.orientations)
     lengths = np.maximum(np.hypot(*outline.outward.T), 1e-9)[:, None]
@@ -171,20 +192,17 @@ def build_band(piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given
     if given.source is not None:
         on_outline |= np.hypot(*(nodes - 0.5 + piece.origin - given.source.point).T) < 3
     starts = np.flatnonzero(on_outline)
-    x, y = np.minimum(nodes[starts], np.subtract(wall.shape[::-1], 1)).T
-    aims = (0.5 - away[:, y, x].T) + (np.stack([x, y], 1) - nodes[starts])
     normals = outline.outward[nearest[starts]]
-    return Band(piece, wall, domain, tangent_prior, starts, normals, aims, given.source)
+    return Band(piece, wall, domain, tangent_prior, starts, normals, away, given.source)
 
 
-def lay_out(mask: Bools, given: Priors) -> Layout:
+def lay_out(
+    mask: Bools, given: Priors, *, doubt: Doubt | None = None, image: Floats | None = None
+) -> Layout:
+    """With `doubt`, doubtful parts go first. Only `distance="image"` needs the image (H, W, C)."""
     pieces, specks = find_pieces(mask, given.width_for)
-    if given.support is not None and (invented := unsupported(pieces, mask, given.support)):
-        mask = erased(mask, invented)
-        pieces, specks = find_pieces(mask, given.width_for)
-    if given.real_specks is not None and specks.any():
-        noise = specks & ~given.real_specks()
-        mask, specks = mask ^ noise, specks ^ noise
+    if doubt and (kept := without_doubtful(mask, pieces, specks, doubt)) is not mask:
+        mask, (pieces, specks) = kept, find_pieces(kept, given.width_for)
     outlines = [outline_of(piece.region) for piece in pieces]
     shares = zip(pieces, outlines, share_out(pieces, outlines), strict=True)
-    return Layout(mask, [build_band(p, o, *share, given) for p, o, share in shares], specks)
+    return Layout(mask, [build_band(p, o, *share, given, image) for p, o, share in shares], specks)

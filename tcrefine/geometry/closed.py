@@ -7,7 +7,7 @@ import numpy as np
 from tcrefine._compile import kernel
 from tcrefine._types import Bools, Floats, Ints
 from tcrefine.geometry.band import Band
-from tcrefine.geometry.source import choose_cut
+from tcrefine.geometry.source import choose_cut, source_on_curve
 from tcrefine.solver.geodesic import GeodesicWalk, solve_closed
 from tcrefine.solver.models import Model
 
@@ -24,6 +24,8 @@ class Search:
     solver: str
     # Nodes stand for pixel centres, and the source ignores the cost: both for a user's own cost.
     centred: bool = False
+    # Solve again from a point of the curve, if the outline offered no good source.
+    free_source: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,10 @@ def find_curve(band: Band, cost: Floats, search: Search, *, differentiable: bool
     if geodesic is None:
         return Curve("no_path")
     walk = geodesic.walk(differentiable=differentiable)
+    if search.free_source and (cut := source_on_curve(band, cost, cut, walk)):
+        again = solve_closed(band.domain, cost, cut, model=search.model, solver=search.solver)
+        if again is not None and again.solution.energy < geodesic.solution.energy:
+            geodesic, walk = again, again.walk(differentiable=differentiable)
     winding, wall = walk.winding(centred=search.centred), band.wall
     if search.centred:  # half a pixel off, the curve may run through the wall's own pixels
         wall = wall & (winding < 0.1)

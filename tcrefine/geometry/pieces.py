@@ -104,26 +104,6 @@ def find_pieces(mask: Bools, band_width: Callable[[int], float]) -> tuple[list[P
     return pieces, specks
 
 
-def unsupported(pieces: list[Piece], mask: Bools, support: Bools) -> list[Piece]:
-    """The pieces and holes with no pixel of their own in `support`, unless that is all of them."""
-
-    def is_supported(piece: Piece) -> bool:
-        own = piece.region & (crop(mask, piece) != piece.is_hole)
-        return bool((own & crop(support, piece)).any())
-
-    found = [piece for piece in pieces if not is_supported(piece)] if len(pieces) > 1 else []
-    return found if len(found) < len(pieces) else []
-
-
-def erased(mask: Bools, pieces: list[Piece]) -> Bools:
-    """The mask with these pieces emptied and these holes filled. Outer ones have the last word."""
-    mask = mask.copy()
-    for piece in sorted(pieces, key=lambda piece: np.count_nonzero(piece.region)):
-        rows, columns = np.nonzero(piece.region)
-        mask[rows + piece.origin[1], columns + piece.origin[0]] = piece.is_hole
-    return mask
-
-
 @kernel
 def _extents(labels: Ints, count: int) -> Ints:
     """Rows (top, bottom, left, right) for labels 0 to `count`, read from the ends of runs."""

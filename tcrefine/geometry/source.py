@@ -7,6 +7,7 @@ from tcrefine._types import Bools, Floats, Ints
 from tcrefine.geometry.band import Band, Source
 from tcrefine.geometry.priors import quarter_turn, unit_vectors
 from tcrefine.solver.domain import WALL_BELOW, WALL_RIGHT, Cut
+from tcrefine.solver.geodesic import GeodesicWalk
 
 _IN_BAND = 4
 _HIT_WALL, _LEFT_INSIDE, _LEFT_OUTSIDE = 0, 1, 2
@@ -53,6 +54,21 @@ def farthest_point(band: Band) -> Source:
     return Source((far[0], far[1]))
 
 
+def source_on_curve(band: Band, cost: Floats, cut: Cut, found: GeodesicWalk) -> Cut | None:
+    """A better source on the curve `found`, if the one at `cut` is dearer than most of that curve.
+
+    Such a source lies on a wrong stretch of the outline, and the curve made a detour to reach it.
+    """
+    own = found.walk.states < len(cost)
+    states, visits = found.walk.states[own], found.walk.visits[own]
+    states = states[np.argsort(-visits, kind="stable")[: 2 * len(band.starts)]]
+    if cost[found.graph.state[cut.node + 1, cut.orientation]] <= np.median(cost[states]):
+        return None
+    tangents = unit_vectors(band.domain.admissible.shape[1]).T[found.graph.orientation[states]]
+    starts = found.graph.node[states].astype(np.intp) - 1
+    return choose_cut(band._replace(starts=starts, start_normals=-quarter_turn(tangents)), cost)
+
+
 def choose_cut(band: Band, cost: Floats | None) -> Cut | None:
     """Cut at the usable point nearest to the band's source, or else where the boundary is surest.
 
@@ -62,7 +78,9 @@ def choose_cut(band: Band, cost: Floats | None) -> Cut | None:
     """
     domain, starts, source = band.domain, band.starts, band.source
     nodes, admissible = domain.nodes[starts], domain.admissible[starts]
-    aims = band.start_aims / np.hypot(*band.start_aims.T)[:, None]
+    x, y = np.minimum(nodes, np.subtract(band.wall.shape[::-1], 1)).T
+    aims = (0.5 - band.away[:, y, x].T) + (np.stack([x, y], 1) - nodes)
+    aims /= np.hypot(*aims.T)[:, None]
     grid = np.zeros(domain.shape, np.uint8)
     grid[domain.nodes[:, 1], domain.nodes[:, 0]] = domain.walls | _IN_BAND
     lengths = _cuts(grid, band.piece.region, nodes, aims)

@@ -30,21 +30,26 @@ def _owners(rings: list[Floats], areas: list[float], layout: Layout) -> list[int
 
 
 def contours_of(field: Floats, layout: Layout, curves: list[Curve], label: int) -> list[Contour]:
-    """The level lines of `field`, largest first. A band's largest takes its curve's status."""
+    """The level lines of `field`, largest first. A band's largest takes its curve's status.
+
+    The layout may lie on another grid over the same image.
+    """
     rings = sorted(level_lines(field), key=lambda ring: -abs(signed_area(ring)))
     areas = [signed_area(ring) for ring in rings]
-    owners = _owners(rings, areas, layout)
+    scale = np.divide(layout.mask.shape, field.shape)[::-1]
+    on_grid = [(ring + 0.5) * scale - 0.5 for ring in rings]
+    owners = _owners(on_grid, areas, layout)
     shared, taken = np.bincount(np.add(owners, 1).astype(int))[1:] > 1, set()
     contours = []
-    for ring, area, owner in zip(rings, areas, owners, strict=True):
-        status, energy = "too_small" if abs(area) < MIN_AREA else "fragment", np.nan
+    for ring, drawn, area, owner in zip(rings, on_grid, areas, owners, strict=True):
+        status, energy = "too_small" if abs(area) * scale.prod() < MIN_AREA else "fragment", np.nan
         if owner >= 0 and owner not in taken:
             taken.add(owner)
             band, status = layout.bands[owner], curves[owner].status
             if status == OK and shared[owner]:
                 wall = np.argwhere(band.wall)[:, ::-1] + band.piece.origin
                 some = wall[:: 1 + len(wall) // 200]
-                status = OK if points_in_poly(some, ring).all() else "fragment"
+                status = OK if points_in_poly(some, drawn).all() else "fragment"
             energy = curves[owner].energy if status == OK else np.nan
         contours.append(Contour(ring, label, area < 0, energy, status))
     return contours

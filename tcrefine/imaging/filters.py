@@ -41,3 +41,8 @@ def thin_parts(mask: Tensor) -> Tensor:
             combine(spread[:, step:], spread[:, :-step], out=spare[:, :-step])
             combine(spare[..., step:], spare[..., :-step], out=spread[..., :-step])
     return (spread[0, :height, :width] | spread[1, :height, :width]) == 0
+
+
+def at_corners(planes: Tensor) -> Tensor:
+    """The mean of the four pixels at each corner: (B, C, H + 1, W + 1)."""
+    return F.avg_pool2d(F.pad(planes, (1, 1, 1, 1), mode="replicate"), 2, 1)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor, nn
 
 from tcrefine._files import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the checkpoints inside the package; a checkout keeps them beside it.
 _BUNDLED = (_PACKAGE if (_PACKAGE / "checkpoints").is_dir() else _PACKAGE.parent) / "checkpoints"
@@ -28,19 +28,30 @@ class Checkpoint(NamedTuple):
     config: dict[str, Any]
     tensors: dict[str, Tensor]
 
-    def load_into(self, module: nn.Module, part: str) -> None:
-        own = {
+    def load_into(self, module: nn.Module, part: str, *, own: bool = False) -> None:
+        """Fill `module`, which is the user's `own` or was built from the configuration."""
+        weights = {
             k.removeprefix(f"{part}."): v
             for k, v in self.tensors.items()
             if k.startswith(f"{part}.")
         }
-        try:
-            module.load_state_dict(own)
-        except RuntimeError as error:
-            raise ValueError(
-                f"The weights in {self.path} do not fit its own configuration, so the file is "
-                f"damaged. Save or fetch it again. ({str(error)[:200]})"
-            ) from None
+        # Checked first, since a failing load_state_dict leaves the module half overwritten.
+        found, wanted = (
+            {(k, v.shape) for k, v in d.items()} for d in (weights, module.state_dict())
+        )
+        if found != wanted:
+            advice = (
+                "the network that you gave. Build it as it was when the file was saved"
+                if own
+                else "its own configuration, so the file is damaged. Save or fetch it again"
+            )
+            names = ", ".join(sorted({name for name, _ in found ^ wanted})[:3])
+            raise ValueError(f"The weights in {self.path} do not fit {advice}. (See {names}.)")
+        module.load_state_dict(weights)
+
+
+def as_json(config: Mapping[str, Any]) -> str:
+    return json.dumps(config, default=lambda array: array.tolist())
 
 
 def _stored(tensor: Tensor) -> Tensor:
@@ -61,10 +72,10 @@ def write_checkpoint(
         for p, module in parts.items()
         for k, v in module.state_dict().items()
     }
-    text = json.dumps(config, default=lambda array: array.tolist())
+    text = as_json(config)
     metadata = {"format": "tcrefine", "format_version": str(FORMAT_VERSION), "config": text}
     with atomic(Path(location), overwrite=overwrite) as partial:
-        save_file(tensors, partial, metadata)
+        partial.write_bytes(save(tensors, metadata))  # save_file would ignore the umask
 
 
 def bundled_names() -> list[str]:

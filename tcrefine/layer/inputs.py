@@ -1,6 +1,7 @@
 """Checks on the tensors that users pass to the modules."""
 
 import warnings
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -60,3 +61,37 @@ def check_pair(logits: Tensor, image: Tensor) -> None:
             "network's raw output, or torch.logit(p) for one channel and p.log() for several.",
             stacklevel=2,
         )
+
+
+def check_feature_count(channels: object) -> None:
+    if channels is not None and (
+        isinstance(channels, bool) or not isinstance(channels, Integral) or channels < 1
+    ):
+        raise ValueError(
+            f"features must be the feature map's number of channels, not {channels!r:.40}. The map "
+            "itself goes to the call: refiner(logits, image, features=feature_map)."
+        )
+
+
+def check_features(features: Tensor | None, channels: int | None, logits: Tensor) -> None:
+    """`channels` is what the refiner was built for."""
+    if features is None:
+        if channels:
+            raise ValueError(
+                f"This refiner reads a network's feature map (B, {channels}, h, w). Pass it as "
+                "features=, or run the whole model: TCSegmenter.load, or `tcrefine segment`."
+            )
+        return
+    _check_batch("features", features, "(B, channels, h, w)")
+    if features.shape[1] != channels:
+        raise ValueError(
+            f"features has {features.shape[1]} channels, but this refiner was built for "
+            f"{channels or 'none'}. Build it with features={features.shape[1]}."
+        )
+    if len(features) != len(logits) or features.device != logits.device:
+        raise ValueError(
+            f"features holds {len(features)} images on {features.device}, and logits holds "
+            f"{len(logits)} on {logits.device}. Take both from one call of the network."
+        )
+    if not torch.stack(torch.aminmax(features.detach())).isfinite().all():
+        raise ValueError("features holds NaN or infinity, so the network has probably diverged.")

@@ -29,15 +29,16 @@ class Options:
     """The keyword options that the refiner, `refine`, `trace` and `closed_geodesic` share.
 
     Attributes:
-        model: The curvature penalty: "rsf", "dubins" or "elastica".
-        turning_radius: Its length scale ξ, in pixels. By default 1, or 2 for "dubins".
+        model: The curvature penalty: "rsf", "dubins" or, a learned score's default, "elastica".
+        turning_radius: Its length scale ξ, in pixels. By default 1, or 2 for "dubins";
+            for a learned score's "elastica", 6 on a grid of 128.
         alignment: The least cosine ρ between the curve and the tangent prior: a number in [0, 1],
             an (H, W) map of them, or None for no constraint.
         relax_alignment: Lower ρ wherever the mask's own outline would break it.
         orientations: The number K of angles.
         band_width: How far the curve may move each way, in pixels. By default it grows with the
-            piece, from 2 to 32.
-        rounds: The most times that the band is rebuilt and the curve found.
+            piece, from 2 to 32; with a learned score it is 16 on a grid of 128.
+        rounds: The most times that the band is rebuilt and the curve found; 2 with a learned score.
         curvature_prior: ς, for "elastica": a number, (H, W), (H, W, K), or "estimate" to take it
             from the current contour.
         distance: What the tangent prior follows: "euclidean" distance, or the Riemannian distance
@@ -48,6 +49,13 @@ class Options:
         colour_model: The paper's region model: Gaussian "mixture", or "histogram".
         multilabel: Treat channels as separate sigmoids instead of one softmax.
         solver: "numba", or "agd" for agd's own solver, without gradients.
+        threshold: The probability at which a refiner takes its first outline.
+        smoothing: The σ of a blur before that, as a share of the image's side.
+        min_piece: Pieces and holes under this share of the mask's area are dropped. The largest
+            piece always stays, so 1 keeps one filled piece.
+        trust: The weight of a learned score. At 0 the curve follows the logits alone.
+        grid: A refiner draws its curves on a square of this many pixels a side, in which lengths
+            then count, and enlarges the result. By default it draws on the image itself.
     """
 
     model: str = DEFAULT_MODEL
@@ -65,6 +73,11 @@ class Options:
     colour_model: str = "mixture"
     multilabel: bool = False
     solver: str = DEFAULT_SOLVER
+    threshold: float = 0.5
+    smoothing: float = 0.0
+    min_piece: float = 0.0
+    trust: float = 1.0
+    grid: int | None = None
 
     def search(self, *, centred: bool = False) -> Search:
         has_prior = self.curvature_prior is not None
@@ -133,6 +146,10 @@ def _is_array(value: Any, ranks: tuple[int, ...], last: int | None = None) -> bo
     )
 
 
+def _within(value: Any, low: float, high: float) -> bool:
+    return isinstance(value, Real) and low <= float(value) <= high
+
+
 def _expectations(o: Options) -> dict[str, tuple[object, str]]:
     alignment, prior = o.alignment, o.curvature_prior
     is_cosine = isinstance(alignment, Real) or _is_array(alignment, (2,))
@@ -165,16 +182,25 @@ def _expectations(o: Options) -> dict[str, tuple[object, str]]:
         "colour_model": (o.colour_model in COLOUR_MODELS, f"one of {COLOUR_MODELS}"),
         "relax_alignment": (isinstance(o.relax_alignment, bool), "True or False"),
         "multilabel": (isinstance(o.multilabel, bool), "True or False"),
+        "threshold": (_within(o.threshold, 1e-6, 1 - 1e-6), "a probability between 0 and 1"),
+        "smoothing": (_within(o.smoothing, 0, 0.25), "a share of the image's side, from 0 to 0.25"),
+        "min_piece": (_within(o.min_piece, 0, 1), "a share of the mask's area, from 0 to 1"),
+        "trust": (_within(o.trust, 0, 4), "a number from 0 to 4"),
+        "grid": (
+            o.grid is None or (isinstance(o.grid, Integral) and 8 <= o.grid <= 4096),
+            "a whole number of pixels from 8 to 4096, or None",
+        ),
     }
 
 
-def checked_options(given: Mapping[str, Any]) -> Options:
+def checked_options(given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Options:
     """Validate a user's keywords, once. A preset changes defaults, never what was given."""
     check_names(given, [field.name for field in fields(Options)])
     preset = given.get("preset")
     if preset not in _PRESETS:
         raise ValueError(f"Unknown preset {preset!r}. Choose 'paper' or None.")
-    options = Options(**{**_PRESETS[preset], **{name: plain(v) for name, v in given.items()}})
+    defaults = _PRESETS[preset] or defaults or {}
+    options = Options(**{**defaults, **{name: plain(v) for name, v in given.items()}})
     for name, (fine, expected) in _expectations(options).items():
         if not fine:
             value = getattr(options, name)

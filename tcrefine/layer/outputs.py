@@ -1,6 +1,8 @@
 """What the modules return."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,11 +10,27 @@ from torch import Tensor
 
 from tcrefine._types import Floats
 from tcrefine.geometry.contours import Contour
+from tcrefine.layer.packing import packed, unpacked
+
+
+class _Gatherable(type):
+    """`nn.DataParallel` joins the tensors that outputs yield, and calls their type on those."""
+
+    def __call__(cls, *given: Any, **named: Any) -> Any:
+        if len(given) == 1 and isinstance(given[0], Iterator):
+            values, names = list(given[0]), _tensor_names(cls)
+            named = dict(zip(names, values, strict=False), contours=unpacked(*values[len(names) :]))
+            given = ()
+        return super().__call__(*given, **named)
+
+
+def _tensor_names(output: Any) -> list[str]:
+    return [f.name for f in fields(output) if f.name != "contours"]
 
 
 @dataclass(eq=False)
-class RefinerOutput:
-    """A batch's result. The three tensors are differentiable.
+class RefinerOutput(metaclass=_Gatherable):
+    """A batch's result. The tensors are differentiable.
 
     Attributes:
         mask: (B, C, H, W) in [0, 1], the share of each pixel that the curves enclose. Threshold it
@@ -20,12 +38,19 @@ class RefinerOutput:
         logits: (B, C, H, W), the corrected logits that the curves were drawn on.
         energy: (B, C), the sum of the energies of each channel's "ok" contours.
         contours: For each image, its contours, by label and then largest first.
+        score: With a learned score, log ψ at the corners of the grid's pixels, as coefficients of
+            1, cos θ, sin θ, cos 2θ and sin 2θ: (B, C, 5, h + 1, w + 1). A background has none.
     """
 
     mask: Tensor
     logits: Tensor
     energy: Tensor
     contours: list[list[Contour]]
+    score: Tensor | None = field(default=None, kw_only=True)
+
+    def __iter__(self) -> Iterator[Tensor | None]:
+        yield from (getattr(self, name) for name in _tensor_names(self))
+        yield from packed(self.contours, self.mask.device)
 
 
 @dataclass(eq=False)
@@ -37,11 +62,13 @@ class SegmenterOutput(RefinerOutput):
 
 def joined(parts: list[RefinerOutput]) -> RefinerOutput:
     """One batch's result from its parts'."""
+    scores = [part.score for part in parts if part.score is not None]
     return RefinerOutput(
         torch.cat([part.mask for part in parts]),
         torch.cat([part.logits for part in parts]),
         torch.cat([part.energy for part in parts]),
         [contours for part in parts for contours in part.contours],
+        score=torch.cat(scores) if scores else None,
     )
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tcrefine._types import Bools
+from tcrefine._types import Bools, Floats
 from tcrefine.costs.nodes import Nodes, gather_nodes
 from tcrefine.geometry.band import Layout, Priors, lay_out
 from tcrefine.geometry.closed import OK, Curve, Search
+from tcrefine.geometry.doubt import Doubt
 from tcrefine.geometry.pieces import largest_piece, paste
 from tcrefine.geometry.source import farthest_point
 from tcrefine.layer.curves import Drawn, draw_curves
@@ -28,10 +29,13 @@ class Task:
     cost: Callable[[Bools, Nodes], Tensor]  # from the current mask and its bands' nodes
     # The paper's pipeline: the largest piece alone, whose first skeleton and source stay.
     single: bool = False
+    doubt: Doubt | None = None
+    image: Floats | None = None  # (H, W, channels), for `distance="image"`
 
 
 def _prepare(task: Task) -> tuple[Task, Layout]:
-    layout = lay_out(largest_piece(task.mask) if task.single else task.mask, task.priors)
+    mask = largest_piece(task.mask) if task.single else task.mask
+    layout = lay_out(mask, task.priors, doubt=task.doubt, image=task.image)
     if task.single and layout.bands and task.priors.skeleton is None:
         band = layout.bands[0]
         skeleton, source = paste(band.wall, band.piece, task.mask.shape), farthest_point(band)

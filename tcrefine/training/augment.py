@@ -48,6 +48,15 @@ def photo_view(shape: torch.Size, size: int) -> Tensor:
     return _view(shape, size, centre, extent, uniform(-0.35, 0.35) if chance(0.5) else 0.0)
 
 
+def loose_view(shape: torch.Size, size: int) -> Tensor:
+    """Like `photo_view`, but farther turned, zoomed and moved, as a few labels need."""
+    height, width = shape
+    zoom, stretch = log_uniform(0.74, 1.35), log_uniform(0.9, 1.1)
+    centre = (width * uniform(0.42, 0.58), height * uniform(0.42, 0.58))
+    extent = ((-1 if chance(0.5) else 1) * width * zoom * stretch, height * zoom / stretch)
+    return _view(shape, size, centre, extent, uniform(-0.5, 0.5))
+
+
 def scan_view(shape: torch.Size, size: int, organ: tuple[float, float]) -> Tensor:
     """A window on a slice at about its own scale: around the organ, or now and then anywhere."""
     height, width = shape
@@ -75,6 +84,12 @@ def recolour_photo(image: Tensor) -> Tensor:
     image = TF.adjust_contrast(image, log_uniform(0.7, 1.3))
     gain = log_uniform(0.75, 1.25) * (1 + 0.04 * torch.randn(3, 1, 1) * chance(0.5))
     return (image * gain).clamp(0, 1)
+
+
+def relight(image: Tensor) -> Tensor:
+    """Change the gamma, gain and tint of an image (3, H, W), whose hues may carry its meaning."""
+    gain = uniform(0.8, 1.2) * (0.95 + 0.1 * torch.rand(3, 1, 1))
+    return (image.clamp_min(0) ** log_uniform(0.67, 1.5) * gain).clamp(0, 1)
 
 
 def recolour_scan(image: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ class TrainingCLI(LightningCLI):
             SegmentationData,
             args=arguments,
             run=False,
+            save_config_kwargs={"overwrite": True},  # a resumed run finds its own
             auto_configure_optimizers=False,
             trainer_defaults={
                 "default_root_dir": "runs/default",

@@ -12,6 +12,7 @@ from tqdm import tqdm
 from tcrefine.io.labelled import data_folder, is_scan_folder, labelled_pairs, read_labelled_scan
 from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.training.datasets import Photos, Sample, Shapes, Slices, WithRoughMasks
+from tcrefine.training.draws import stream
 from tcrefine.training.rough import disguised_guesses
 
 _GENERATED = {"train": range(1000, 5000), "val": range(24), "test": range(100, 124)}
@@ -58,7 +59,8 @@ class SegmentationData(L.LightningDataModule):
         self.rough_masks, self.rough_networks = rough_masks, rough_networks
         self.three_planes, self.drawn_share, self.workers = three_planes, drawn_share, workers
 
-    def _samples(self, split: str, size: int | None) -> Photos | Shapes | Slices:
+    def samples(self, split: str, size: int | None) -> Photos | Shapes | Slices:
+        """Random views of `size` pixels or, with None, whole images."""
         if self.root is None:
             return Shapes(_GENERATED[split], self.size)
         pairs = labelled_pairs(self.root / split)
@@ -84,17 +86,14 @@ class SegmentationData(L.LightningDataModule):
             return [torch.cat([disguised_guesses(n, image) for n in networks]) for image in images]
 
     def train_dataloader(self) -> DataLoader[Sample]:
-        samples = self._samples("train", self.size)
-        return DataLoader(
-            WithRoughMasks(samples, self.drawn_share) if self.rough_masks else samples,
-            self.batch_size,
-            shuffle=True,
-            drop_last=len(samples) >= 8 * self.batch_size,
-            num_workers=self.workers,
-        )
+        samples = self.samples("train", self.size)
+        source = WithRoughMasks(samples, self.drawn_share) if self.rough_masks else samples
+        if self.trainer is None:
+            return DataLoader(source, self.batch_size, shuffle=True, num_workers=self.workers)
+        return stream(source, len(samples), self.batch_size, self.trainer, self.workers)
 
     def _whole_images(self, split: str) -> DataLoader[Sample]:
-        return DataLoader(self._samples(split, None), 1, num_workers=self.workers)
+        return DataLoader(self.samples(split, None), 1, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:
         return self._whole_images("val")
@@ -103,4 +102,5 @@ class SegmentationData(L.LightningDataModule):
         return self._whole_images("test")
 
     def predict_dataloader(self) -> DataLoader[Sample]:
-        return self._whole_images("test")
+        has_test = self.root is None or (self.root / "test").is_dir()
+        return self._whole_images("test" if has_test else "val")

@@ -29,7 +29,7 @@ class Sample(TypedDict):
     rough: NotRequired[Tensor]  # (C, H, W), logits of an imperfect mask
 
 
-def _planes(image: Tensor, labels: Tensor, classes: int) -> Tensor:
+def as_planes(image: Tensor, labels: Tensor, classes: int) -> Tensor:
     """Stack the image, the targets and the weight, so that one warp moves them all."""
     known = labels != IGNORE
     if 1 < classes <= labels.max():
@@ -41,7 +41,7 @@ def _planes(image: Tensor, labels: Tensor, classes: int) -> Tensor:
     return torch.cat([image, torch.stack([*targets, known]).float()])
 
 
-def _sample(planes: Tensor, index: int) -> Sample:
+def as_sample(planes: Tensor, index: int) -> Sample:
     return Sample(image=planes[:3], target=planes[3:-1], weight=planes[-1:], index=index)
 
 
@@ -65,13 +65,15 @@ class Photos(Dataset[Sample]):
 
     def __getitem__(self, index: int) -> Sample:
         image, labels = read_labelled_photo(*self.pairs[index])
-        planes = _planes(three_channels(as_batch(image))[0], torch.from_numpy(labels), self.classes)
+        planes = as_planes(
+            three_channels(as_batch(image))[0], torch.from_numpy(labels), self.classes
+        )
         if self.size is None:
-            return _sample(planes, index)
+            return as_sample(planes, index)
         view = augment.photo_view(planes.shape[1:], self.size)
         if shrink := min(planes.shape[1:]) // (2 * self.size):  # sampling alone would alias
             planes = F.avg_pool2d(planes, shrink + 1)
-        sample = _sample(augment.resample(planes, view, mirror_border=True), index)
+        sample = as_sample(augment.resample(planes, view, mirror_border=True), index)
         sample["image"] = augment.recolour_photo(sample["image"])
         if self.guesses:
             guess = self.guesses[index][torch.randint(len(self.guesses[index]), ())]
@@ -90,7 +92,7 @@ class Shapes(Dataset[Sample]):
 
     def __getitem__(self, index: int) -> Sample:
         image, mask = map(torch.from_numpy, generated_shapes(self.seeds[index], self.size))
-        return _sample(_planes(image.permute(2, 0, 1), mask.int(), 1), index)
+        return as_sample(as_planes(image.permute(2, 0, 1), mask.int(), 1), index)
 
 
 class WithRoughMasks(Dataset[Sample]):
@@ -142,7 +144,7 @@ class Slices(Dataset[Sample]):
         scan = self.scans[number]
         thickness = scan.spacing[2] * (augment.log_uniform(0.7, 1.4) if self.size else 1)
         image = torch.from_numpy(slice_with_neighbours(scan.volume, z, thickness))
-        planes = _planes(image, torch.from_numpy(scan.labels[:, :, z].copy()), self.classes)
+        planes = as_planes(image, torch.from_numpy(scan.labels[:, :, z].copy()), self.classes)
         if self.size is not None:
             row, column, _ = self.organs[number]
             view = augment.scan_view(planes.shape[1:], self.size, (column, row))
@@ -152,4 +154,4 @@ class Slices(Dataset[Sample]):
             if self.classes > 1:
                 planes[3] = 1 - planes[4:-1].sum(0)
             planes[:3] = augment.recolour_scan(planes[:3])
-        return _sample(planes, index)
+        return as_sample(planes, index)

@@ -1,8 +1,10 @@
 """The LightningModule."""
 
+import copy
+import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import lightning as L
 import numpy as np
@@ -13,18 +15,25 @@ from torch import Tensor, nn, optim
 from tcrefine._files import atomic
 from tcrefine.geometry.contours import Contour
 from tcrefine.io.overlay import draw_overlay
+from tcrefine.layer.network import unused_parameters
 from tcrefine.layer.outputs import SegmenterOutput, hard_labels
+from tcrefine.layer.parts import TRAINING_OPTIONS
 from tcrefine.layer.refiner import TCGeodesicRefiner
-from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.layer.segmenter import TCSegmenter, configuration, rebuilt
+from tcrefine.losses.geodesic import WEIGHTS, GeodesicLoss
+from tcrefine.losses.pixel import DiceOver
 from tcrefine.metrics import IGNORE, label_scores
 from tcrefine.training.datasets import Sample
-from tcrefine.training.losses import DiceOver, dice_loss, near_boundary, pixel_loss, probabilities
-from tcrefine.training.optimiser import Together, warm_cosine
+from tcrefine.training.optimiser import build_optimiser, progress, warm_cosine
 
 Objective = Literal["network", "pixel", "curve"]
-_BOUNDARY_EMPHASIS = 4.0
 _ENCODER_RATE = 0.4  # of the decoder's: it is pretrained
+_WARM_UP = 0.2  # of a run; before that a learned score's curves would be drawn on noise
 _OVERLAYS = 4
+_STORED = (
+    "objective", "network_rate", "encoder_rate", "refiner_rate", "pixel_weight", "dice_weight",
+    "margin_weight", "likelihood_weight", "rough_share", "dice_over", "gradient_clip",
+)  # fmt: skip
 
 
 def _failed_share(contours: Sequence[Sequence[Contour]]) -> float:
@@ -38,17 +47,21 @@ class SegmenterModule(L.LightningModule):
     Args:
         segmenter: The model, or the name or path of a checkpoint.
         refiner: A refiner, or a checkpoint of one, to put in place of the segmenter's own.
-        objective: "network" trains the backbone alone, on a pixel loss. "curve" trains it and the
-            refiner on Dice of the closed geodesics, with pixel losses beside that. "pixel" is the
-            control: the same, with the corrected logits' probabilities in place of the curves.
+        objective: "curve" trains the backbone and the refiner on `GeodesicLoss`. "network" trains
+            the backbone alone, on that loss's pixel part. "pixel" also trains the refiner's
+            correction, with its probabilities in place of the curves.
         network_rate: The backbone's peak learning rate; 0 freezes it.
+        encoder_rate: Its encoder's, by default 0.4 times that.
         refiner_rate: The refiner's.
-        pixel_weight: The weight of the pixel loss on the corrected logits.
+        pixel_weight: The weight of the loss's pixel part.
+        dice_weight: That of Dice on the curves.
+        margin_weight: That of the energy margin.
+        likelihood_weight: That of the outline's likelihood.
         rough_share: The share of each batch on which the refiner gets the data's rough masks
             instead of the backbone's logits, which are too good on training images.
-        dice_over: Take Dice over each "image"; over the whole "batch", which suits slices that are
-            often empty; or "both", where only labelled slices count singly, so small pieces matter.
-        gradient_clip: The largest gradient norm, unless the Trainer sets one; 0 for none.
+        dice_over: As in `GeodesicLoss`.
+        gradient_clip: The largest gradient norm, of the backbone and of the refiner apart; 0 for
+            none. The Trainer's `gradient_clip_val` takes its place.
     """
 
     def __init__(
@@ -58,8 +71,12 @@ class SegmenterModule(L.LightningModule):
         refiner: TCGeodesicRefiner | str | None = None,
         objective: Objective = "curve",
         network_rate: float = 1e-4,
+        encoder_rate: float | None = None,
         refiner_rate: float = 1e-3,
         pixel_weight: float = 1.0,
+        dice_weight: float = WEIGHTS["dice"],
+        margin_weight: float = WEIGHTS["margin"],
+        likelihood_weight: float = WEIGHTS["likelihood"],
         rough_share: float = 0.0,
         dice_over: DiceOver = "image",
         gradient_clip: float = 1.0,
@@ -75,9 +92,22 @@ class SegmenterModule(L.LightningModule):
                 refiner if isinstance(refiner, nn.Module) else TCGeodesicRefiner.load(refiner)
             )
         self.objective, self.pixel_weight, self.rough_share = objective, pixel_weight, rough_share
-        self.network_rate = network_rate
+        self.network_rate, self.encoder_rate = network_rate, encoder_rate
+        self.dice_weight, self.margin_weight = dice_weight, margin_weight
+        self.likelihood_weight = likelihood_weight
         self.refiner_rate = 0.0 if objective == "network" else refiner_rate
         self.dice_over, self.gradient_clip = dice_over, gradient_clip
+        self.loss = GeodesicLoss(
+            pixel=pixel_weight,
+            dice=dice_weight,
+            margin=margin_weight,
+            likelihood=likelihood_weight,
+            dice_over=dice_over,
+        )
+        self._loss_without_curves = copy.deepcopy(self.loss)
+        self._loss_without_curves.weights |= {"margin": 0} | (
+            {} if objective == "pixel" else {"dice": 0}
+        )
         self._frozen: list[Tensor] = []
         self._scores: dict[int, dict[str, float]] = {}
 
@@ -86,14 +116,17 @@ class SegmenterModule(L.LightningModule):
         if stage != "fit":
             return
         backbone, refiner = self.segmenter.backbone, self.segmenter.refiner
-        idle = [] if self.network_rate else [*backbone.parameters()]
+        idle = (
+            unused_parameters(backbone, self.segmenter.config)
+            if self.network_rate
+            else [*backbone.parameters()]
+        )
         if not self.refiner_rate:
             idle += refiner.parameters()
         elif self.objective == "pixel":
             idle += [*refiner.score.parameters(), refiner.settling]
         self._frozen = [p.requires_grad_(False) for p in idle if p.requires_grad]
         self.train()
-        backbone.train(self.network_rate > 0)
 
     def teardown(self, stage: str) -> None:
         while self._frozen:
@@ -103,52 +136,60 @@ class SegmenterModule(L.LightningModule):
         return self.segmenter(images)
 
     def training_step(self, batch: Sample, batch_index: int) -> Tensor:
-        image, target, weight = batch["image"], batch["target"], batch["weight"]
-        rough = round(self.rough_share * len(image))
-        if rough and "rough" not in batch:
-            raise ValueError("rough_share needs rough masks: set rough_masks=True on the data.")
-        loss = image.new_zeros(())
-        if self.network_rate or rough < len(image):
-            logits = self.segmenter.network_logits(image)
-            loss = pixel_loss(logits, target, weight, self.dice_over)
-            logits = torch.cat([batch["rough"][:rough], logits[rough:]]) if rough else logits
+        truth = batch["target"], batch["weight"]
+        if self.objective == "network":
+            parts = {
+                "pixel": self.loss.on_logits(self.segmenter.network_logits(batch["image"]), *truth)
+            }
         else:
-            logits = batch["rough"]
-        if self.objective != "network":
-            loss = loss + self._refiner_loss(logits, batch)
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(image))
+            parts = self._refiner_parts(batch)
+        loss = torch.stack([*parts.values()]).sum()
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(truth[0]))
+        self.log_dict({f"train/{name}": v for name, v in parts.items()}, batch_size=len(truth[0]))
         return loss
 
-    def _refiner_loss(self, logits: Tensor, batch: Sample) -> Tensor:
-        image, target, refiner = batch["image"], batch["target"], self.segmenter.refiner
-        if self.objective == "curve":
-            out = refiner(logits, image)
-            corrected, mask = out.logits, out.mask
-            self.log(
-                "train/failed_curves",
-                _failed_share(out.contours),
-                prog_bar=True,
-                batch_size=len(image),
+    def _refiner_parts(self, batch: Sample) -> dict[str, Tensor]:
+        image, truth, segmenter = batch["image"], (batch["target"], batch["weight"]), self.segmenter
+        own = mixed = None
+        if rough := round(self.rough_share * len(image)):
+            if "rough" not in batch:
+                raise ValueError("rough_share needs rough masks: set rough_masks=True on the data.")
+            mixed = batch["rough"]
+            if self.network_rate or rough < len(image):
+                own = segmenter.network_logits(image)
+                mixed = torch.cat([mixed[:rough], own[rough:]])
+
+        learns = segmenter.refiner.features is not None
+        early = learns and progress(self.trainer, self.global_step + 1) <= _WARM_UP
+        curves = self.objective == "curve" and not early
+        out = segmenter(image, logits=mixed, curves=curves, **(TRAINING_OPTIONS if learns else {}))
+        parts = (self.loss if curves else self._loss_without_curves).parts(out, *truth)
+        # Behind a correction, the network's own logits would be free to get worse.
+        if self.network_rate and (rough or segmenter.refiner.correction is not None):
+            parts["network"] = self.loss.on_logits(
+                out.network_logits if own is None else own, *truth
             )
-        else:
-            corrected = refiner._corrected_logits(logits, image)
-            mask = probabilities(corrected)
-        weight = batch["weight"] * (1 + _BOUNDARY_EMPHASIS * near_boundary(target))
-        beside = pixel_loss(corrected, target, weight, self.dice_over)
-        return 2 * dice_loss(mask, target, weight, self.dice_over) + self.pixel_weight * beside
+        if curves:
+            failed = _failed_share(out.contours)
+            self.log("train/failed_curves", failed, prog_bar=True, batch_size=len(image))
+        return parts
 
     def validation_step(self, batch: Sample, batch_index: int) -> None:
         labels = hard_labels(batch["target"]).masked_fill(batch["weight"][:, 0] == 0, IGNORE)
-        logits = self.segmenter.network_logits(batch["image"])
-        maps = {"network_": hard_labels(logits, 0).cpu().numpy()}
         contours: list[list[Contour]] = [[] for _ in labels]
-        if self.objective != "network":
-            out = self.segmenter.refiner(logits, batch["image"])
-            maps |= {
-                "corrected_": hard_labels(out.logits, 0).cpu().numpy(),
-                "": hard_labels(out.mask).cpu().numpy(),
-            }
-            contours = out.contours
+        if self.objective == "network":
+            found = {"network_": hard_labels(self.segmenter.network_logits(batch["image"]), 0)}
+        else:
+            out = self.segmenter(batch["image"])
+            found, contours = (
+                {
+                    "network_": hard_labels(out.network_logits, 0),
+                    "corrected_": hard_labels(out.logits, 0),
+                    "": hard_labels(out.mask),
+                },
+                out.contours,
+            )
+        maps = {prefix: predicted.cpu().numpy() for prefix, predicted in found.items()}
         for i, index in enumerate(torch.as_tensor(batch["index"]).tolist()):
             row = {"failed_curves": _failed_share(contours[i : i + 1])} if "" in maps else {}
             for prefix, predicted in maps.items():
@@ -197,34 +238,21 @@ class SegmenterModule(L.LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
-    def predict_step(self, batch: Sample | Tensor, batch_index: int) -> SegmenterOutput:
-        return self.forward(batch if isinstance(batch, Tensor) else batch["image"])
+    def predict_step(
+        self, batch: Sample | Sequence[Tensor] | Tensor, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> SegmenterOutput:
+        if isinstance(batch, Tensor):
+            return self.forward(batch)
+        return self.forward(batch[0] if isinstance(batch, Sequence) else batch["image"])
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        groups: list[dict[str, Any]] = []
-        matrices: list[nn.Parameter] = []
-        if self.network_rate:
-            named = list(self.segmenter.backbone.named_parameters())
-            for in_encoder, share in ((True, _ENCODER_RATE), (False, 1.0)):
-                chosen = [p for name, p in named if name.startswith("encoder.") == in_encoder]
-                groups.append({"params": chosen, "lr": share * self.network_rate})
-        if self.refiner_rate:
-            trained = [p for p in self.segmenter.refiner.parameters() if p.requires_grad]
-            matrices = [p for p in trained if p.ndim == 2]
-            groups.append(
-                {
-                    "params": [p for p in trained if p.ndim < 2],
-                    "lr": self.refiner_rate,
-                    "weight_decay": 0,
-                }
-            )
-        parts: list[optim.Optimizer] = [optim.AdamW(groups, weight_decay=0.02, fused=True)]
-        if matrices:
-            parts.append(
-                optim.Muon(matrices, self.refiner_rate, 0.05, adjust_lr_fn="match_rms_adamw")
-            )
-        optimiser = Together(*parts)
-        schedule = warm_cosine(optimiser, int(self.trainer.estimated_stepping_batches))
+        encoder_rate = (
+            _ENCODER_RATE * self.network_rate if self.encoder_rate is None else self.encoder_rate
+        )
+        optimiser = build_optimiser(
+            self.segmenter, encoder_rate, self.network_rate, self.refiner_rate
+        )
+        schedule = warm_cosine(optimiser, self.trainer)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def configure_gradient_clipping(
@@ -233,7 +261,43 @@ class SegmenterModule(L.LightningModule):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
-        # Gradients through the curve are heavy-tailed.
-        self.clip_gradients(
-            optimizer, gradient_clip_val or self.gradient_clip, gradient_clip_algorithm
-        )
+        if gradient_clip_val is not None:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        elif self.gradient_clip:
+            # Gradients through the curve are heavy-tailed; clipped as one, they starve the network.
+            by_value = gradient_clip_algorithm == "value"
+            clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
+            for part in (self.segmenter.backbone, self.segmenter.refiner):
+                if weights := [p for p in part.parameters() if p.grad is not None]:
+                    clip(weights, self.gradient_clip)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["tcrefine"] = {
+            "segmenter": configuration(self.segmenter),
+            "arguments": {name: getattr(self, name) for name in _STORED},
+            "random": torch.get_rng_state(),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A resumed run goes on with new random numbers, whatever loader it has."""
+        if "tcrefine" in checkpoint and self._trainer and self.trainer.state.fn == "fit":
+            torch.set_rng_state(checkpoint["tcrefine"]["random"].cpu())
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, *more: Any, network: nn.Module | None = None, **given: Any
+    ) -> Self:
+        """Open Lightning's `.ckpt`, unpickling no code. If the network was your own, pass one."""
+        stored = torch.load(checkpoint_path, "cpu", weights_only=True).get("tcrefine", {})
+        if hasattr(checkpoint_path, "seek"):
+            checkpoint_path.seek(0)
+        if "segmenter" not in given:
+            if not stored:
+                raise ValueError(
+                    f"{checkpoint_path} does not describe its model. Build that, and pass it as "
+                    "segmenter=."
+                )
+            config = json.loads(stored["segmenter"])
+            given["segmenter"] = rebuilt(TCSegmenter, config, network, str(checkpoint_path))
+        given = {"weights_only": True, **stored.get("arguments", {}), **given}
+        return super().load_from_checkpoint(checkpoint_path, *more, **given)

@@ -4,7 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import lightning as L
+from lightning.pytorch.callbacks import Timer
 from torch import optim
+
+from tcrefine.layer.segmenter import TCSegmenter
 
 
 class Together(optim.Optimizer):
@@ -29,12 +33,42 @@ class Together(optim.Optimizer):
         self.param_groups = [group for part in self.parts for group in part.param_groups]
 
 
-def warm_cosine(optimiser: optim.Optimizer, steps: int) -> optim.lr_scheduler.LambdaLR:
-    """Rise over the first 3% of the steps, then fall to zero along a cosine."""
+def build_optimiser(
+    segmenter: TCSegmenter, encoder_rate: float, network_rate: float, refiner_rate: float
+) -> Together:
+    """AdamW, with Muon for the head's matrices, over the parameters that are not frozen."""
+    network = [(n, p) for n, p in segmenter.backbone.named_parameters() if p.requires_grad]
+    refiner = [p for p in segmenter.refiner.parameters() if p.requires_grad]
+    groups: list[dict[str, Any]] = [
+        {"params": [p for n, p in network if n.startswith("encoder.")], "lr": encoder_rate},
+        {"params": [p for n, p in network if not n.startswith("encoder.")], "lr": network_rate},
+        {"params": [p for p in refiner if p.ndim != 2], "lr": refiner_rate, "weight_decay": 0},
+    ]
+    if not (groups := [group for group in groups if group["params"]]):
+        raise ValueError("Nothing is left to train. Unfreeze the network, or train the refiner.")
+    parts: list[optim.Optimizer] = [optim.AdamW(groups, weight_decay=0.02, fused=True)]
+    if matrices := [p for p in refiner if p.ndim == 2]:
+        parts.append(optim.Muon(matrices, refiner_rate, 0.05, adjust_lr_fn="match_rms_adamw"))
+    return Together(*parts)
+
+
+def progress(trainer: L.Trainer, step: int) -> float:
+    """The share of the run that is over, by its steps or, if it has only that limit, its time."""
+    if math.isfinite(steps := trainer.estimated_stepping_batches):
+        return min(step / max(steps, 1), 1)
+    for timer in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
+            spent = timer.time_elapsed()
+            # The processes' clocks differ, and their learning rates must not.
+            return float(trainer.strategy.broadcast(min(spent / max(spent + left, 1e-9), 1)))
+    raise ValueError("The learning rate needs an end. Set max_steps, max_epochs or max_time.")
+
+
+def warm_cosine(optimiser: optim.Optimizer, trainer: L.Trainer) -> optim.lr_scheduler.LambdaLR:
+    """Rise over the first 3% of the run, then fall to zero along a cosine."""
 
     def factor(step: int) -> float:
-        return min(
-            (step + 1) / (0.03 * steps + 1), (1 + math.cos(math.pi * min(step / steps, 1))) / 2
-        )
+        rising = max(progress(trainer, step + 1) / 0.03, 0.01)
+        return min(rising, (1 + math.cos(math.pi * progress(trainer, step))) / 2)
 
     return optim.lr_scheduler.LambdaLR(optimiser, factor)

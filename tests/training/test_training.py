@@ -16,16 +16,9 @@ from torch.utils.data import DataLoader
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.training import SegmentationData, SegmenterModule, TrainingCLI
 from tcrefine.training.datasets import Shapes
-from tests.drawn import disc, painted
+from tests.drawn import QUIET, disc, painted
 
 ROOT = Path(__file__).parents[2]
-QUIET = {
-    "accelerator": "cpu",
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "num_sanity_val_steps": 0,
-}
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 

@@ -1,0 +1,62 @@
+"""From drawn curves to the masks and contours that a refiner returns."""
+
+import torch
+from torch import Tensor, nn
+
+from tcrefine.geometry.band import Layout
+from tcrefine.geometry.closed import OK, Curve
+from tcrefine.geometry.contours import Contour
+from tcrefine.geometry.statuses import contours_of
+from tcrefine.imaging.resize import resize
+from tcrefine.layer.outputs import fields_on_cpu
+from tcrefine.layer.threads import each
+
+_SHARPEST = 8.0
+
+
+def settled(
+    mask: Tensor, logits: Tensor, layout: Layout, curves: list[Curve], pull: Tensor
+) -> Tensor:
+    """A drawn mask (H, W), whose half-covered pixels lean the way of their logits."""
+    if all(curve.status != OK for curve in curves):
+        # Probabilities, so that even an empty mask can learn; but what was dropped stays so.
+        kept = torch.as_tensor(layout.mask, device=mask.device)
+        return torch.where(kept == (logits > 0), logits.sigmoid(), mask)
+    edge = ((mask > 0) & (mask < 1)).view(-1).nonzero()[:, 0]
+    share, lean = mask.view(-1)[edge], (logits.view(-1)[edge] / 2).tanh()
+    claim = share * (pull.to(lean.dtype) * lean).exp()
+    return mask.view(-1).index_copy(0, edge, claim / (claim + (1 - share))).view_as(mask)
+
+
+def enlarged(shares: Tensor, shape: tuple[int, int], *, exclusive: bool) -> tuple[Tensor, Tensor]:
+    """Masks (B, C, h, w) at the image's size: interpolated, and that with edges a pixel wide."""
+    if shares.shape[-2:] == shape:
+        return shares, shares
+    smooth = resize(shares, shape).clamp(0, 1)
+    power = min(max((shape[0] * shape[1] / shares[0, 0].numel()) ** 0.5, 1), _SHARPEST)
+    claim = smooth**power
+    rest = claim.sum(1, keepdim=True) if exclusive else claim + (1 - smooth) ** power
+    return smooth, claim / rest
+
+
+def all_contours(
+    fields: Tensor, layouts: list[Layout], curves: list[list[Curve]], first_label: int
+) -> list[list[Contour]]:
+    """For each image, the level lines of its fields (B, C, H, W)."""
+    batch, channels = fields.shape[:2]
+    planes = fields_on_cpu(fields.flatten(0, 1))
+    found = each(
+        lambda n: contours_of(planes[n], layouts[n], curves[n], first_label + n % channels),
+        range(len(planes)),
+    )
+    return [
+        [c for part in found[b * channels : (b + 1) * channels] for c in part] for b in range(batch)
+    ]
+
+
+def tied(values: Tensor, module: nn.Module, *inputs: Tensor) -> Tensor:
+    """`values`, with a zero gradient for all of these. DDP needs one even if no curve is drawn."""
+    sources = [t for t in (*module.parameters(), *inputs) if t.requires_grad]
+    if not sources or not torch.is_grad_enabled():
+        return values
+    return values + 0 * torch.stack([t[(0,) * t.ndim].float() for t in sources]).sum()

@@ -1,0 +1,1 @@
+"""`GeodesicLoss` and its parts."""

@@ -1,0 +1,114 @@
+"""Losses on a learned score (N, 5, h + 1, w + 1), each plane of which has one label (N, h, w)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy import ndimage
+from torch import Tensor
+
+from tcrefine._types import Bools, Floats
+from tcrefine.costs.learned import harmonic_cost, on_border
+from tcrefine.costs.nodes import gather_nodes, harmonics
+from tcrefine.geometry.band import Layout, lay_out
+from tcrefine.geometry.closed import OK
+from tcrefine.imaging.filters import at_corners
+from tcrefine.imaging.resize import resize
+from tcrefine.layer.curves import draw_curves
+from tcrefine.layer.options import Options
+from tcrefine.layer.parts import length_scale
+from tcrefine.layer.threads import each
+from tcrefine.losses.targets import Target
+
+_NEAR, _WIDE = 1.5, 16.0  # pixels, on a grid of 128
+_HEAD_START, _HEAD_START_REACH = 0.4, 8.0
+_ANGLES = 8
+_VOID_REACH = 3  # pixels: a thin band of ignored pixels still shows where the boundary is
+_ANCHOR = 0.05
+
+
+class Outlines(NamedTuple):
+    """A target on the score's grid."""
+
+    shares: Tensor  # (N, 1, h, w)
+    counts: Tensor  # (N, 1, h + 1, w + 1): the corners at which the score is judged
+
+
+def outlines_of(target: Target, grid: tuple[int, int]) -> Outlines:
+    shares = resize(target.objects, grid)
+    known = (resize(target.weight, grid) > 0).to(shares.dtype)
+    known = at_corners(F.max_pool2d(known, 2 * _VOID_REACH + 1, 1, _VOID_REACH)) > 0
+    counts = known & ~on_border(at_corners(shares) > 0.5)
+    return Outlines(shares.flatten(0, 1)[:, None], counts.flatten(0, 1)[:, None])
+
+
+def likelihood_loss(score: Tensor, outlines: Outlines) -> Tensor:
+    """Minus the log-likelihood of the label's outline, with 1 / ψ as a density over all states.
+
+    The margin reaches only two curves a step. This reaches every state, and so learns much faster.
+    """
+    smooth = at_corners(at_corners(outlines.shares))
+    across, down = smooth.diff(dim=3), smooth.diff(dim=2)
+    dx, dy = (across[:, :, 1:] + across[:, :, :-1]) / 2, (down[..., 1:] + down[..., :-1]) / 2
+    strength = dx.square() + dy.square()
+    cos, sin = (d / (strength + 1e-12).sqrt() for d in (dy, -dx))
+    basis = torch.cat([torch.ones_like(cos), cos, sin, cos**2 - sin**2, 2 * cos * sin], dim=1)
+    strength = strength * outlines.counts
+    total = strength.sum((1, 2, 3))
+    along = (score * basis * strength).sum((1, 2, 3)) / total.clamp_min(1e-6)
+
+    some, counts = score[..., 1::2, 1::2], outlines.counts[..., 1::2, 1::2]
+    states = torch.einsum("nchw,ck->nkhw", some, score.new_tensor(harmonics(_ANGLES)))
+    spread = (-states).masked_fill(~counts, -1e4).flatten(1).logsumexp(1) - math.log(
+        states[0].numel()
+    )
+    # The likelihood leaves the scale of ψ free. The image's border costs 1, so outlines should too.
+    losses, labelled = along + spread + _ANCHOR * along.square(), total > 0.5
+    return (losses * labelled).sum() / labelled.sum().clamp_min(1)
+
+
+def _problems(label: Bools, scale: float) -> tuple[Layout, Layout, Floats]:
+    """A label's narrow and wide bands, and how far each pixel lies from its outline."""
+    near, wide = (
+        lay_out(label, Options(band_width=width).priors(label.shape))
+        for width in (_NEAR, max(_WIDE * scale, _NEAR))
+    )
+    # The frame makes the image's border part of the outline where it ends the object.
+    inside = ndimage.distance_transform_edt(np.pad(label, 1))[1:-1, 1:-1]
+    return near, wide, np.where(label, inside, ndimage.distance_transform_edt(~label)) - 1
+
+
+def margin_loss(score: Tensor, outlines: Outlines) -> Tensor:
+    """max(0, log U_near - log U_wide): the label's energy against the best curve's in a wide band.
+
+    Wrong curves get a head start that grows with their distance. By the envelope theorem, the
+    gradient lowers ψ along the label and raises it along that curve.
+    """
+    labels = (outlines.shares[:, 0] > 0.5).cpu().numpy()
+    scale, present = length_scale(labels.shape[1:]), np.flatnonzero(labels.any((1, 2)))
+    layouts, costs = [], []
+    for n, (near, wide, distance) in zip(
+        present, each(lambda n: _problems(labels[n], scale), present), strict=True
+    ):
+        if not near.bands:
+            continue
+        start = _HEAD_START * (at_corners(score.new_tensor(distance)[None, None])[0] / scale).clamp(
+            0, _HEAD_START_REACH
+        )
+        terms = score[n] * outlines.counts[n]
+        eased = torch.cat([terms[:1] - start * outlines.counts[n], terms[1:]])
+        for layout, own in ((near, terms), (wide, eased)):
+            layouts.append(layout)
+            costs.append(harmonic_cost(own, gather_nodes(layout.bands, score)))
+    if not layouts:
+        return 0 * score.sum()
+    drawn = draw_curves(layouts, torch.cat(costs), Options().search())
+    # Two sums compare only if the same pieces are in both.
+    solved = [[curve.status == OK for curve in curves] for curves in drawn.curves]
+    fair = score.new_tensor(
+        [a == b and any(a) for a, b in zip(solved[::2], solved[1::2], strict=True)]
+    )
+    near_energy, wide_energy = drawn.energies.clamp_min(1e-12).log().view(-1, 2).unbind(1)
+    return ((near_energy - wide_energy).relu() * fair).sum() / fair.sum().clamp_min(1)
