@@ -14,7 +14,7 @@ from PIL import Image
 from tcrefine._files import atomic, write_text
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.arrays.following import follow
-from tcrefine.arrays.labels import VOID, distinct, filled
+from tcrefine.arrays.labels import distinct, filled
 from tcrefine.arrays.pixels import as_batch
 from tcrefine.arrays.refining import Result, open_refiner, refine
 from tcrefine.arrays.scans import refine_scan, segment_scan
@@ -186,11 +186,6 @@ def _known(mask: Mask, arguments: Namespace) -> tuple[Array, Callable[[Array], A
         )
     if unknown is None:
         return values, lambda refined: refined
-    if arguments.ignore == "auto" and not mask.coloured and known.max() >= 50:
-        warnings.warn(
-            f"{VOID} beside other labels is left as 'ignore'. If it is a class, pass --ignore none",
-            stacklevel=1,
-        )
     return known, lambda refined: np.where(unknown, values, refined)
 
 

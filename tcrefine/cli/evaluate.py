@@ -11,7 +11,7 @@ import numpy as np
 
 from tcrefine._files import write_text
 from tcrefine._types import Array
-from tcrefine.arrays.labels import distinct
+from tcrefine.arrays.labels import VOID, distinct
 from tcrefine.arrays.scans import segment_scan
 from tcrefine.cli.batch import for_each, identity
 from tcrefine.cli.commands import segment_picture
@@ -65,14 +65,18 @@ def _rows(predicted: Array, labels: Array, tolerance: float | None) -> list[dict
     return score_rows(same_objects(predicted, labels), labels, tolerance)
 
 
+def _spread(error: float) -> str:
+    return f" ± {error:.4f}" if np.isfinite(error) else ""
+
+
 def _report(rows: list[dict[str, Any]], volumes: dict[str, float], baseline: str | None) -> str:
     lines = [f"{len(rows)} {'labelled slices' if volumes else 'images'}; mean ± standard error"]
     for key, name in _NAMES.items():
         mean, error = mean_and_error([row[key] for row in rows])
-        line = f"{name:<11}{mean:8.4f} ± {error:.4f}"
+        line = f"{name:<11}{mean:8.4f}{_spread(error)}"
         if baseline:
             mean, error = mean_and_error([row[key] - row[f"baseline_{key}"] for row in rows])
-            line += f"   {mean:+.4f} ± {error:.4f} over {baseline}"
+            line += f"   {mean:+.4f}{_spread(error)} over {baseline}"
         lines.append(line)
     if baseline:
         share = losing_share([row["dice"] - row["baseline_dice"] for row in rows])
@@ -124,7 +128,9 @@ def run_evaluate(arguments: Namespace) -> int:
             label, before, after, seconds = _segment(
                 inputs.of(file), read_label, segmenter, arguments.mask_frame
             )
-        count = max(classes, int(np.count_nonzero(distinct(after) > 0)))
+        # A prediction shows that there are several classes, unless it uses 255 as a label itself.
+        seen = distinct(after)
+        count = max(classes, 0 if VOID in seen else int(np.count_nonzero(seen > 0)))
         labels = comparable_labels(
             label.mask, arguments.ignore, classes=count, folder=arguments.labels
         )

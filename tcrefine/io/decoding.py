@@ -9,6 +9,7 @@ from PIL import ExifTags, Image
 
 from tcrefine._types import Array
 from tcrefine.arrays.limits import MAX_PIXELS, check_size
+from tcrefine.io.folders import is_volume
 from tcrefine.io.rasters import Raster, known_orientation, reading, split_alpha, turned
 from tcrefine.io.tiffs import read_tiff
 
@@ -100,6 +101,8 @@ def _read_npy(path: Path, shape: tuple[int, ...]) -> Raster:
 
 def read_raster(path: Path, shape: tuple[int, ...] = ()) -> Raster:
     """An array's planes lie on the outer axis that leaves `shape`, or else on the shorter one."""
+    if is_volume(path):
+        raise ValueError(f"{path} is a volume, where a 2D image is needed. Check the arguments.")
     if path.suffix.lower() == ".npy":
         with reading(path, "a .npy array of numbers (pickled objects are never loaded)"):
             return _read_npy(path, shape)

@@ -35,6 +35,23 @@ def _holds_classes(folder: Path, _changed: int) -> bool:
     return len(classes) > 1 and numbered >= plain
 
 
+def _note(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
+
+
+def _beside_labels(mask: Mask, others: set[int], classes: int) -> Bools | None:
+    """255 is "ignore", unless it numbers an instance. Doubtful cases get a note."""
+    unknown = ignored(mask.values, VOID)
+    if unknown is None or classes > 1 or mask.palette is not None:
+        return unknown
+    if mask.values.dtype.name == "uint16" and others != {1}:
+        _note("255 in a 16-bit mask is taken as a label. If it means 'unknown', pass --ignore 255.")
+        return None
+    if max(others) >= 50 or unknown.sum() > 0.8 * np.count_nonzero(mask.values):
+        _note("255 beside other labels is left as 'ignore'. If it is a class, pass --ignore none.")
+    return unknown
+
+
 def unknown_pixels(
     mask: Mask, ignore: Ignore = "auto", *, classes: int = 1, folder: Path | None = None
 ) -> Bools | None:
@@ -48,17 +65,17 @@ def unknown_pixels(
         return None
     if mask.coloured and ignore in ("auto", VOID):
         return ignored(values, _VOC_VOID_COLOUR)
-    alone = set(distinct(values).tolist()) - {0} == {VOID}
-    if ignore == "auto" and not alone:
-        return ignored(values, VOID)
-    if ignore != "auto" and not (alone and ignore == VOID):
-        return np.asarray(values == ignore) if ignore in values else None
-    if classes == 1:
+    labels = set(distinct(values).tolist())
+    label, others = VOID if ignore == "auto" else ignore, labels - {0, VOID}
+    if label not in labels:
+        return None
+    if ignore == "auto" and others:
+        return _beside_labels(mask, others, classes)
+    if label == VOID and not others and classes == 1:
         if not (folder and folder.is_dir() and _holds_classes(folder, folder.stat().st_mtime_ns)):
             return None
-        warnings.warn(
+        _note(
             "a mask holds only 0 and 255, but others in its folder hold classes, so 255 is "
-            "'ignore'. If it is the object, pass --ignore none, or give it a class's number.",
-            stacklevel=2,
+            "'ignore'. If it is the object, pass --ignore none, or give it a class's number."
         )
-    return np.asarray(values == VOID)
+    return np.asarray(values == label)

@@ -33,25 +33,34 @@ def _probabilities(values: Array) -> Array:
     return values.astype(np.float32) if values.max() <= 1 else unit_range(values)
 
 
+def _only_strays(values: Array, snapped: Array) -> bool:
+    """Whether the pixels that differ are specks, of which few stand out from their surroundings."""
+    odd = snapped != values
+    if odd.mean() >= 0.1:
+        return False
+    if np.bincount(ndimage.label(odd, np.ones((3, 3)))[0][odd]).max() > LARGEST_STRAY:
+        return False
+    around = ndimage.grey_closing(snapped, 5)[odd]  # a dark speck in white may be a tiny class
+    far = np.count_nonzero(np.abs(values[odd].astype(np.int32) - around) > snapped.max() // 4)
+    edge = np.count_nonzero(np.diff(snapped, axis=0))
+    return bool(far <= min(0.05 * np.count_nonzero(snapped), max(edge / 4, LARGEST_STRAY)))
+
+
 def _black_and_white(values: Array, levels: Array) -> Array | None:
     """The mask as 0 and white or as probabilities, if no other level is a label of its own."""
     white = int(levels[-1])
     if white not in _WHITES or levels[0] != 0:
         return None
     snapped = (values > white // 2) * values.dtype.type(white)
-    odd = snapped != values
-    far = np.abs(values[odd].astype(np.int32) - snapped[odd]) > white // 4
-    if odd.sum() <= max(0.05 * np.count_nonzero(snapped), 1):
-        groups = np.bincount(ndimage.label(odd, np.ones((3, 3)))[0][odd])
-        edge = np.count_nonzero(np.diff(snapped, axis=0))
-        if groups.max() <= LARGEST_STRAY and far.sum() <= max(edge / 4, LARGEST_STRAY):
-            warnings.warn(
-                f"stray grey pixels in a mask of 0 and {white} are rounded to those. If they are "
-                "labels, pass --mask-kind labels.",
-                stacklevel=2,
-            )
-            return np.asarray(snapped)
-    blended = far.any() and len(levels) <= 8 and not solid_levels(values)[1][1:-1].any()
+    if _only_strays(values, snapped):
+        warnings.warn(
+            f"stray grey pixels in a mask of 0 and {white} are rounded to those. If they are "
+            "labels, pass --mask-kind labels.",
+            stacklevel=2,
+        )
+        return np.asarray(snapped)
+    grey = (np.minimum(levels, white - levels) > white // 4).any()
+    blended = grey and len(levels) <= 8 and not solid_levels(values)[1][1:-1].any()
     return unit_range(values) if blended else None
 
 

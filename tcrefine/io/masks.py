@@ -125,7 +125,7 @@ def _from_palette(indices: Array, palette: Array, kind: str) -> Mask:
     elif kind == "soft":
         return Mask(from_numbers(indices, kind))
     clear = used[(opacity == 0) & ((used != VOID) | (len(used) == 2))]
-    if not len(clear):
+    if not np.isin(clear, np.r_[0, border(indices)]).any():
         background = _shown_background(indices, palette)
     else:
         background = int(clear[0])

@@ -66,7 +66,7 @@ def _planes(file: Any, axes: str, values: Array) -> Planes:
     if "C" in axes or not (page.photometric == PHOTOMETRIC.RGB or any(page.extrasamples)):
         return "channels"
     # tifffile calls any three or four planes of an array RGB or RGBA.
-    stacked = values.max() <= 1 or (axes[0] == "S" and values.shape[2] == 4)
+    stacked = (values.shape[2] == 4 or values.max() < 64) if axes[0] == "S" else values.max() <= 1
     return "channels" if file.is_shaped and stacked else "colours"
 
 

@@ -110,3 +110,11 @@ def test_masks_that_tifffile_called_colours_are_instances(tmp_path, count, mark)
     planes = OBJECTS[:count] * np.uint8(mark)
     tifffile.imwrite(tmp_path / "a.tif", planes, photometric="rgb", planarconfig="separate")
     np.testing.assert_array_equal(read_mask(tmp_path / "a.tif").values, numbered(OBJECTS[:count]))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_label_slices_that_tifffile_called_colours_are_refused(tmp_path, dtype):
+    slices = np.stack([numbered(OBJECTS[n : n + 2]) for n in range(3)]).astype(dtype)
+    tifffile.imwrite(tmp_path / "a.tif", slices, photometric="rgb", planarconfig="separate")
+    with pytest.raises(ValueError, match="stack of label maps"):
+        read_mask(tmp_path / "a.tif")

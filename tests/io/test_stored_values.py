@@ -99,6 +99,11 @@ def test_a_transparent_palette_entry_is_the_background(tmp_path, name, clear, co
     )
 
 
+def test_a_transparent_class_inside_the_picture_keeps_its_index(tmp_path):
+    path = saved(tmp_path, "a.png", paletted(LABELS, COLOURS), transparency=2)
+    np.testing.assert_array_equal(read_labels(path), LABELS)
+
+
 def test_soft_grey_in_a_palette_is_probabilities(tmp_path):
     grey = np.uint8(SOFT * 255)
     tifffile.imwrite(tmp_path / "inverting.tif", grey, colormap=INVERTING)
@@ -143,6 +148,23 @@ def test_stray_pixels_never_turn_the_object_into_ignore(tmp_path, stray, where):
     )
 
 
+@pytest.mark.parametrize("share", [0.01, 0.05])
+def test_faint_noise_all_over_leaves_a_small_object(tmp_path, share):
+    shape = disc(SHAPE.shape, 30, 30, 10)
+    noise = np.random.default_rng(0).random(shape.shape) < share
+    with pytest.warns(UserWarning, match="stray"):
+        labels = read_labels(saved(tmp_path, "a.png", np.uint8(np.where(shape, 255, 2 * noise))))
+    np.testing.assert_array_equal(labels, shape)
+
+
+def test_thin_labels_in_one_colour_channel_are_kept(tmp_path):
+    pixels = np.zeros((20, 30, 3), np.uint8)
+    pixels[5, :, 0], pixels[9, :, 0] = 1, 2
+    np.testing.assert_array_equal(
+        read_labels(saved(tmp_path, "a.png", pixels)) >> 16, pixels[..., 0]
+    )
+
+
 def test_stray_pixels_get_a_note_and_can_be_kept(tmp_path):
     pixels = WHITE.copy()
     pixels[3, 3] = 1
@@ -158,6 +180,7 @@ def test_a_mask_that_was_resized_smoothly_is_still_its_object(tmp_path, method, 
     assert dice(read_labels(saved(tmp_path, "a.png", image)) == 1, np.array(image) > 127) > 0.995
 
 
+@pytest.mark.filterwarnings("ignore:255 beside")
 @pytest.mark.parametrize(
     "part", [np.s_[20, 10:90], np.s_[20:24, 20:24], np.s_[20:22, 20:22], np.s_[20:70, 20:70]]
 )
@@ -177,6 +200,23 @@ def test_a_thin_or_small_class_inside_a_void_border_is_kept(tmp_path, part, labe
 def test_255_is_a_label_among_instances(tmp_path, dtype, labels):
     values = np.array([0, *labels], dtype)[LABELS]
     np.testing.assert_array_equal(read_labels(saved(tmp_path, "a.png", values)), values)
+
+
+def test_255_in_16_bits_is_an_instance_unless_the_labels_are_classes(tmp_path):
+    values = np.array([0, 3, 255], "u2")[LABELS]
+    with pytest.warns(UserWarning, match="--ignore 255"):
+        np.testing.assert_array_equal(read_labels(saved(tmp_path, "a.png", values)), values)
+    expected = np.array([0, 3, IGNORE])[LABELS]
+    np.testing.assert_array_equal(read_labels(tmp_path / "a.png", classes=4), expected)
+    np.testing.assert_array_equal(read_labels(tmp_path / "a.png", 255), expected)
+    binary = saved(tmp_path, "b.png", np.array([0, 1, 255], "u2")[LABELS])
+    np.testing.assert_array_equal(read_labels(binary), np.minimum(expected, 1))
+
+
+@pytest.mark.parametrize("labels", [(128, 255), (255, 1)])
+def test_ignoring_what_looks_like_an_object_gets_a_note(tmp_path, labels):
+    with pytest.warns(UserWarning, match="--ignore none"):
+        read_labels(saved(tmp_path, "a.png", np.array([0, *labels], "u1")[LABELS]))
 
 
 @pytest.mark.parametrize("side", [1, 2, 5])
