@@ -45,6 +45,30 @@ def test_geojson_is_valid_and_holds_each_pixel_centre_of_its_label(result):
     np.testing.assert_array_equal(mask, result.mask)
 
 
+def test_coco_holes_are_joined_into_polygons(result):
+    annotations = json.loads(as_coco(result, "a.png"))["annotations"]
+    assert len(annotations) == sum(not contour.is_hole for contour in result.contours)
+    assert {(a["iscrowd"], type(a["segmentation"])) for a in annotations} == {(0, list)}
+
+
+def test_geojson_names_the_class_where_qupath_looks(result):
+    for feature in json.loads(as_geojson(result, "a.png"))["features"]:
+        properties = feature["properties"]
+        assert properties["classification"]["name"] == str(properties["label"])
+
+
+@pytest.mark.parametrize("tolerance", [0.5, 2, 50])
+def test_simplified_polygons_are_valid_near_and_smaller(result, tolerance):
+    full, simple = (
+        [shapely.geometry.shape(f["geometry"]) for f in json.loads(text)["features"]]
+        for text in (as_geojson(result, "a.png"), as_geojson(result, "a.png", tolerance))
+    )
+    assert shapely.is_valid(simple).all()
+    assert [len(p.interiors) for p in simple] == [len(p.interiors) for p in full]
+    assert shapely.hausdorff_distance(simple, full).max() <= tolerance
+    assert shapely.get_num_coordinates(simple).sum() < 0.7 * shapely.get_num_coordinates(full).sum()
+
+
 def test_svg_starts_at_the_images_corner_and_keeps_names_as_text():
     full, name = np.ones((20, 30), bool), '<script>"a&b"</script>\x07.png'
     title, path = ElementTree.fromstring(as_svg(refine(painted(full), full, refiner=None), name))
