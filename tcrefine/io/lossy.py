@@ -86,6 +86,8 @@ def snap_colours(pixels: Array) -> tuple[Array, float]:
 
 def without_ripple(pixels: Array) -> Array | None:
     """The flat colours of uint8 pixels (H, W, channels) that were once a JPEG; otherwise None."""
+    if all(np.abs(np.diff(pixels.astype(np.int16), axis=a)).max(initial=0) < 32 for a in (0, 1)):
+        return None  # only a hard edge leaves ripple
     levels, solid = solid_levels(packed(pixels))
     if 2 * solid.sum() > len(levels) or len(levels) > 20_000:
         return None
