@@ -11,6 +11,7 @@ import numpy as np
 from tcrefine._types import Bools
 from tcrefine.arrays.labels import VOID, distinct, ignored
 from tcrefine.io.folders import files_in, is_volume
+from tcrefine.io.lossy import solid_levels
 from tcrefine.io.masks import Mask, read_mask
 from tcrefine.io.volumes import read_mask_volume
 
@@ -47,7 +48,9 @@ def _beside_labels(mask: Mask, others: set[int], classes: int) -> Bools | None:
     if mask.values.dtype.name == "uint16" and others != {1}:
         _note("255 in a 16-bit mask is taken as a label. If it means 'unknown', pass --ignore 255.")
         return None
-    if max(others) >= 50 or unknown.sum() > 0.8 * np.count_nonzero(mask.values):
+    # A label that fills no area may be noise.
+    solid = mask.volume or solid_levels(mask.values * ~unknown)[1][1:].any()
+    if not solid or max(others) >= 50 or unknown.sum() > 0.8 * np.count_nonzero(mask.values):
         _note("255 beside other labels is left as 'ignore'. If it is a class, pass --ignore none.")
     return unknown
 

@@ -213,10 +213,17 @@ def test_255_in_16_bits_is_an_instance_unless_the_labels_are_classes(tmp_path):
     np.testing.assert_array_equal(read_labels(binary), np.minimum(expected, 1))
 
 
-@pytest.mark.parametrize("labels", [(128, 255), (255, 1)])
-def test_ignoring_what_looks_like_an_object_gets_a_note(tmp_path, labels):
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.array([0, 128, 255])[LABELS],
+        np.array([0, 255, 1])[LABELS],
+        np.where(np.indices(SHAPE.shape)[0] % 4, WHITE, 2),
+    ],
+)
+def test_ignoring_what_looks_like_an_object_gets_a_note(tmp_path, values):
     with pytest.warns(UserWarning, match="--ignore none"):
-        read_labels(saved(tmp_path, "a.png", np.array([0, *labels], "u1")[LABELS]))
+        read_labels(saved(tmp_path, "a.png", np.uint8(values)))
 
 
 @pytest.mark.parametrize("side", [1, 2, 5])
