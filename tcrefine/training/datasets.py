@@ -64,7 +64,7 @@ class Photos(Dataset[Sample]):
         return len(self.pairs)
 
     def __getitem__(self, index: int) -> Sample:
-        image, labels = read_labelled_photo(*self.pairs[index])
+        image, labels = read_labelled_photo(*self.pairs[index], classes=self.classes)
         planes = as_planes(
             three_channels(as_batch(image))[0], torch.from_numpy(labels), self.classes
         )
