@@ -2,75 +2,36 @@
 
 import json
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
 from tcrefine._files import write_text
 from tcrefine._types import Bools, Floats
+from tcrefine.experiments import crf
+from tcrefine.experiments.crf import Crf
 from tcrefine.metrics import Scores
 
 
-class Crf(NamedTuple):
-    temperature: float = 3.0
-    smooth_weight: float = 3.0
-    distance: float = 60.0
-    colour: float = 13.0
-    colour_weight: float = 6.0
-
-
 def dense_crf(image: Floats, logits: Floats, settings: Crf) -> Bools:
-    """Five mean-field iterations, on an image (H, W, 3) in [0, 1] and logits (H, W)."""
-    from pydensecrf import densecrf
-
-    height, width = logits.shape
-    z = logits.ravel().astype(np.float32) / settings.temperature
-    crf = densecrf.DenseCRF2D(width, height, 2)
-    crf.setUnaryEnergy(np.stack([np.zeros_like(z), -z]))
-    crf.addPairwiseGaussian(3, settings.smooth_weight)
-    pixels = np.ascontiguousarray(image * 255 + 0.5, np.uint8)
-    crf.addPairwiseBilateral(settings.distance, settings.colour, pixels, settings.colour_weight)
-    return np.array(crf.inference(5))[1].reshape(height, width) > 0.5
+    return settings.labels(image, logits[None]) > 0
 
 
 def tuned_crf(path: Path, score: Callable[[Crf], list[Scores]], start: Crf) -> Crf:
-    """Scale each setting by 1.6 for as long as that helps, and keep the result in `path`.
+    """Search in steps of 1.6, and keep the result in `path`.
 
     The merit is Dice plus a sixth of boundary F, the ratio in which the two usually gain.
     """
-
-    @cache
-    def merit(settings: Crf) -> float:
-        return float(np.mean([s.dice + s.boundary_f / 6 for s in score(settings)]))
-
     if not path.exists():
         print(f"Tuning {path.name}", flush=True)
-        best = start
-        for name in (
-            "temperature",
-            "distance",
-            "colour",
-            "colour_weight",
-            "smooth_weight",
-            "temperature",
-        ):
-            for factor in (1.6, 1 / 1.6):
-                before = best
-                while (
-                    merit(trial := best._replace(**{name: getattr(best, name) * factor}))
-                    > merit(best) + 1e-4
-                ):
-                    best = trial
-                if best != before:
-                    break
-        write_text(
-            path,
-            json.dumps({k: round(v, 3) for k, v in best._asdict().items()}) + "\n",
-            overwrite=False,
+        best = crf.tuned_crf(
+            lambda trial: float(np.mean([s.dice + s.boundary_f / 6 for s in score(trial)])),
+            start,
+            1.6,
         )
+        rounded = {name: round(value, 3) for name, value in best._asdict().items()}
+        write_text(path, json.dumps(rounded) + "\n", overwrite=False)
     return Crf(**json.loads(path.read_text()))
 
 

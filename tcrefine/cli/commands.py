@@ -4,6 +4,7 @@ import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -133,6 +134,15 @@ def _volume_writers(
     }
 
 
+def stored_labels(classes: Array, segmenter: TCSegmenter) -> Mask:
+    """Classes with the numbers or colours that the model's training masks gave them."""
+    labels = segmenter.config.labels
+    if not labels:
+        return Mask(classes)
+    values = np.array([0, *(int(v[1:], 16) if isinstance(v, str) else v for v in labels)], np.int32)
+    return Mask(values[classes], coloured=isinstance(labels[0], str))
+
+
 def segment_picture(pixels: Floats, segmenter: TCSegmenter) -> tuple[Array, Result]:
     """The network's labels and the refined result; both bool if there is one class."""
     with torch.inference_mode():
@@ -156,13 +166,17 @@ def run_segment(arguments: Namespace) -> int:
                 warnings.warn(
                     "this checkpoint was not made for scans; try --checkpoint atrium", stacklevel=1
                 )
-            return _volume_writers(
-                file, scan, scan, *segment_scan(scan.values, scan.spacing, segmenter)
-            )
+            before, after = segment_scan(scan.values, scan.spacing, segmenter)
+            return _volume_writers(file, scan, scan, before, stored_labels(after, segmenter).values)
         picture = read_image(file)
         before, result = segment_picture(picture.pixels, segmenter)
         draw = partial(draw_overlay, picture.pixels, before, result.mask, result.contours)
-        return _image_writers(arguments, file, picture, result, draw)
+        if not segmenter.config.labels:
+            return _image_writers(arguments, file, picture, result, draw)
+        style = stored_labels(result.mask, segmenter)
+        values = stored_labels(np.arange(segmenter.config.classes), segmenter).values.tolist()
+        result = Result(style.values, [replace(c, label=values[c.label]) for c in result.contours])
+        return _image_writers(arguments, file, picture, result, draw, style)
 
     return _run(arguments, files, work)
 

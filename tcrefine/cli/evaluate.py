@@ -14,7 +14,7 @@ from tcrefine._types import Array
 from tcrefine.arrays.labels import VOID, distinct
 from tcrefine.arrays.scans import segment_scan
 from tcrefine.cli.batch import for_each, identity
-from tcrefine.cli.commands import segment_picture
+from tcrefine.cli.commands import segment_picture, stored_labels
 from tcrefine.cli.parser import options_of
 from tcrefine.io.exports import as_csv
 from tcrefine.io.folders import Partners, files_in, is_volume, stem
@@ -128,12 +128,15 @@ def run_evaluate(arguments: Namespace) -> int:
             label, before, after, seconds = _segment(
                 inputs.of(file), read_label, segmenter, arguments.mask_frame
             )
+            before, after = (stored_labels(found, segmenter).values for found in (before, after))
         # A prediction shows that there are several classes, unless it uses 255 as a label itself.
         seen = distinct(after)
         count = max(classes, 0 if VOID in seen else int(np.count_nonzero(seen > 0)))
         labels = comparable_labels(
             label.mask, arguments.ignore, classes=count, folder=arguments.labels
         )
+        if segmenter and VOID in (segmenter.config.labels or ()):  # a class, to this model
+            labels = label.mask.hard().astype(np.int32)
         found = [{"name": stem(file), **row} for row in _rows(after, labels, arguments.tolerance)]
         before = predicted(others, file, label) if others else before
         if before is not None:

@@ -82,6 +82,10 @@ class Inventory:
         """The network's channels."""
         return len(self.labels) + 1
 
+    @property
+    def shown_labels(self) -> list[int | str]:
+        return [f"#{value:06x}" if self.coloured else value for value in self.labels]
+
     def read(self, pair: Pair) -> Labelled:
         """With classes numbered from 0."""
         with warnings.catch_warnings(action="ignore"):  # they are among the notes

@@ -68,7 +68,7 @@ class Plan:
     def __str__(self) -> str:
         data = self.data
         counts = ", ".join(f"{len(pairs)} {name}" for name, pairs in data.splits.items())
-        labels = (f"#{v:06x}" if data.coloured else str(v) for v in data.labels)
+        labels = map(str, data.shown_labels)
         imagenet = "ImageNet weights" if self.pretrained else "random weights"
         rows = {
             "data": f"{counts} ({'images' if self.spacing is None else 'volumes'})",
@@ -128,7 +128,7 @@ def new_segmenter(plan: Plan, *, download: bool = True) -> TCSegmenter:
         "classes": data.classes,
         "size": None if scans else plan.size,
         "spacing": plan.spacing,
-        "labels": [f"#{v:06x}" if data.coloured else v for v in data.labels] or None,
+        "labels": None if data.labels == tuple(range(1, data.classes)) else data.shown_labels,
     }
     if start is None:
         return TCSegmenter(

@@ -93,7 +93,7 @@ class SegmentationData(L.LightningDataModule):
         return stream(source, len(samples), self.batch_size, self.trainer, self.workers)
 
     def _whole_images(self, split: str) -> DataLoader[Sample]:
-        return DataLoader(self.samples(split, None), 1, num_workers=self.workers)
+        return DataLoader(self.samples(split, None), num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:
         return self._whole_images("val")

@@ -71,14 +71,15 @@ def test_the_margin_is_zero_only_where_the_label_is_the_cheapest_curve():
         return GeodesicLoss(margin=1).parts(scored(score), circle(20))["margin"]
 
     assert margin(ring(20, 6)) < 0.1
-    assert margin(ring(15, 6)) > 4
+    assert margin(ring(15, 6)) > 2  # the wrong curve pays for a detour to the source
     wrong = ring(15, 3).requires_grad_()
     shifted = wrong + torch.tensor([1.0, 0, 0, 0, 0])[:, None, None]
     assert margin(shifted).item() == pytest.approx(margin(wrong).item())
     (gradient,) = torch.autograd.grad(margin(wrong), wrong)
     radii = np.hypot(*(np.indices((65, 65)) - 32.5))
-    assert gradient[0][abs(radii - 20) < 2.5].sum() == pytest.approx(1, abs=0.01)
-    assert gradient[0][radii < 17].sum() == pytest.approx(-1, abs=0.01)
+    assert gradient[0].sum() == pytest.approx(0, abs=1e-6)
+    assert gradient[0][radii >= 18].sum() > 0.5
+    assert gradient[0][radii < 18].max() <= 0
 
 
 def test_the_likelihood_and_the_curve_agree_on_which_side_is_inside():

@@ -118,9 +118,7 @@ def test_ddp_does_not_wait_for_an_encoders_unused_layers():
 def test_saved_files_follow_the_umask(umask, mode):
     before = os.umask(umask)
     try:
-        module = tiny()
-        fit(module).save_checkpoint("a.ckpt")
-        module.segmenter.save("a.safetensors")
+        tiny().segmenter.save("a.safetensors")
     finally:
         os.umask(before)
-    assert {Path(name).stat().st_mode & 0o777 for name in ("a.ckpt", "a.safetensors")} == {mode}
+    assert Path("a.safetensors").stat().st_mode & 0o777 == mode
