@@ -121,7 +121,7 @@ def cases_of(
         yield Case(pair.image.name, None, image, *_run(segmenter, image), labels)
         return
     view = replace(view_scan(values, spacing, segmenter), one_organ=False)
-    chosen = (labels > 0).any((0, 1))
+    chosen = labels.max((0, 1)) > 0
     if most is not None:
         chosen[::4] = True
     slices = np.flatnonzero(chosen).tolist()

@@ -9,8 +9,7 @@ from typing import Any
 
 import lightning as L
 from jsonargparse import ArgumentError
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.callbacks.progress import ProgressBar
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader
@@ -114,7 +113,7 @@ def fit(
         p.requires_grad for p in segmenter.backbone.parameters()
     ):
         return True
-    module = SegmenterModule(segmenter, gradient_clip=_CLIP, **plan.rates, **training)
+    module = SegmenterModule(segmenter, gradient_clip=_CLIP, **{**plan.rates, **training})
     settings = {
         "accelerator": plan.accelerator,
         "devices": "auto" if "strategy" in settings else 1,

@@ -137,7 +137,8 @@ def new_segmenter(plan: Plan, *, download: bool = True) -> TCSegmenter:
             pretrained=plan.pretrained and download,
             **wanted,
         )
-    config = asdict(start.config) | wanted | ({} if scans else {"window": None})
+    config = asdict(start.config) | wanted
+    config["window"] = start.config.window if scans else None
     own = copy.deepcopy(start.backbone) if config["architecture"] is None else None
     if config["feature_layer"] is None:
         raise ValueError("The curve's cost needs the network's features. Name a feature_layer.")
@@ -155,19 +156,21 @@ def new_segmenter(plan: Plan, *, download: bool = True) -> TCSegmenter:
 
 
 def claim(folder: Path, settings: dict[str, Any], outputs: tuple[str, ...]) -> None:
-    """Write a run's settings down, unless the folder belongs to another run."""
+    """Write a run's settings down, unless the folder holds another's work."""
     path, text = folder / "run.json", json.dumps(settings, indent=1) + "\n"
+    taken = [name for name in outputs if (folder / name).exists()]
     if path.exists():
         try:
             before = dict(json.loads(path.read_text("utf-8")))
         except (TypeError, ValueError):
             before = {}
-        if differ := [k for k, v in json.loads(text).items() if before.get(k, ...) != v]:
+        differ = [k for k, v in json.loads(text).items() if before.get(k, ...) != v]
+        began = any(file.suffix in (".ckpt", ".safetensors") for file in folder.rglob("*"))
+        if differ and (began or "command" not in before):
             raise FileExistsError(
                 f"{folder} holds a run that differs in: {', '.join(differ)}. To resume it, repeat "
                 "its command; for a new run, choose another -o."
             )
-    elif taken := [name for name in outputs if (folder / name).exists()]:
+    elif taken:
         raise FileExistsError(f"{folder / taken[0]} is not this run's. Choose another -o.")
-    else:
-        write_text(path, text, overwrite=True)
+    write_text(path, text, overwrite=True)

@@ -1,6 +1,7 @@
 """Losses on a learned score (N, 5, h + 1, w + 1), each plane of which has one label (N, h, w)."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from tcrefine.losses.targets import Target
 
 _NEAR, _WIDE = 1.5, 16.0  # pixels, on a grid of 128
 _HEAD_START, _HEAD_START_REACH = 0.4, 8.0
-_ANGLES = 8
+_ANGLES = 16
 _VOID_REACH = 3  # pixels: a thin band of ignored pixels still shows where the boundary is
 _ANCHOR = 0.05
 
@@ -52,18 +53,16 @@ def likelihood_loss(score: Tensor, outlines: Outlines) -> Tensor:
     smooth = at_corners(at_corners(outlines.shares))
     across, down = smooth.diff(dim=3), smooth.diff(dim=2)
     dx, dy = (across[:, :, 1:] + across[:, :, :-1]) / 2, (down[..., 1:] + down[..., :-1]) / 2
-    strength = dx.square() + dy.square()
-    cos, sin = (d / (strength + 1e-12).sqrt() for d in (dy, -dx))
-    basis = torch.cat([torch.ones_like(cos), cos, sin, cos**2 - sin**2, 2 * cos * sin], dim=1)
-    strength = strength * outlines.counts
+    strength = (dx.square() + dy.square()) * outlines.counts
     total = strength.sum((1, 2, 3))
-    along = (score * basis * strength).sum((1, 2, 3)) / total.clamp_min(1e-6)
-
-    some, counts = score[..., 1::2, 1::2], outlines.counts[..., 1::2, 1::2]
-    states = torch.einsum("nchw,ck->nkhw", some, score.new_tensor(harmonics(_ANGLES)))
-    spread = (-states).masked_fill(~counts, -1e4).flatten(1).logsumexp(1) - math.log(
-        states[0].numel()
-    )
+    states = torch.einsum("nchw,ck->nkhw", score, score.new_tensor(harmonics(_ANGLES)))
+    # Read between the same angles that the sum is over; a well between them would have no bottom.
+    angle = torch.atan2(-dx, dy) * (_ANGLES / math.tau)
+    below, above = (states.gather(1, (angle.floor().long() + n) % _ANGLES) for n in (0, 1))
+    along = (below.lerp(above, angle - angle.floor()) * strength).sum((1, 2, 3))
+    along = along / total.clamp_min(1e-6)
+    spread = (-states).masked_fill(~outlines.counts, -1e4).flatten(1).logsumexp(1)
+    spread = spread - math.log(states[0].numel())
     # The likelihood leaves the scale of ψ free. The image's border costs 1, so outlines should too.
     losses, labelled = along + spread + _ANCHOR * along.square(), total > 0.5
     return (losses * labelled).sum() / labelled.sum().clamp_min(1)
@@ -104,7 +103,8 @@ def margin_loss(score: Tensor, outlines: Outlines) -> Tensor:
             costs.append(harmonic_cost(own, gather_nodes(layout.bands, score)))
     if not layouts:
         return 0 * score.sum()
-    drawn = draw_curves(layouts, torch.cat(costs), Options().search())
+    # Held to a source on the label, the wrong curve would spend most of its energy getting there.
+    drawn = draw_curves(layouts, torch.cat(costs), replace(Options().search(), free_source=True))
     # Two sums compare only if the same pieces are in both.
     solved = [[curve.status == OK for curve in curves] for curves in drawn.curves]
     fair = score.new_tensor(

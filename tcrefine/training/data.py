@@ -65,7 +65,9 @@ class SegmentationData(L.LightningDataModule):
             return Shapes(_GENERATED[split], self.size)
         pairs = labelled_pairs(self.root / split)
         if is_scan_folder(pairs):
-            scans = [read_labelled_scan(*pair, self.spacing) for pair in pairs]
+            scans = [
+                read_labelled_scan(*pair, self.spacing, classes=self.classes) for pair in pairs
+            ]
             if size and self.three_planes:
                 scans += [scan.across(axis) for scan in scans for axis in (0, 1)]
             return Slices(scans, self.classes, size)

@@ -71,15 +71,14 @@ def test_the_margin_is_zero_only_where_the_label_is_the_cheapest_curve():
         return GeodesicLoss(margin=1).parts(scored(score), circle(20))["margin"]
 
     assert margin(ring(20, 6)) < 0.1
-    assert margin(ring(15, 6)) > 2  # the wrong curve pays for a detour to the source
+    assert margin(ring(15, 6)) > 4
     wrong = ring(15, 3).requires_grad_()
     shifted = wrong + torch.tensor([1.0, 0, 0, 0, 0])[:, None, None]
     assert margin(shifted).item() == pytest.approx(margin(wrong).item())
     (gradient,) = torch.autograd.grad(margin(wrong), wrong)
     radii = np.hypot(*(np.indices((65, 65)) - 32.5))
-    assert gradient[0].sum() == pytest.approx(0, abs=1e-6)
-    assert gradient[0][radii >= 18].sum() > 0.5
-    assert gradient[0][radii < 18].max() <= 0
+    assert gradient[0][abs(radii - 20) < 2.5].sum() == pytest.approx(1, abs=0.01)
+    assert gradient[0][radii < 17].sum() == pytest.approx(-1, abs=0.01)
 
 
 def test_the_likelihood_and_the_curve_agree_on_which_side_is_inside():
@@ -97,6 +96,18 @@ def test_the_likelihood_and_the_curve_agree_on_which_side_is_inside():
     (first, first_energy), (second, second_energy) = losses
     assert abs(math.log(first_energy / second_energy)) > 1.5
     assert (first < second) == (first_energy < second_energy)
+
+
+def test_the_likelihood_has_a_floor_however_sharp_the_score():
+    score = torch.zeros(5, 65, 65, requires_grad=True)
+    optimiser = torch.optim.Adam([score], 3)
+    for _ in range(100):
+        optimiser.zero_grad()
+        loss = GeodesicLoss(margin=0, likelihood=1).parts(scored(score), circle(20))["likelihood"]
+        loss.backward()
+        optimiser.step()
+    # At best, the outline's 126 pixels hold all the mass among 65 x 65 x 16 states.
+    assert -math.log(65 * 65 * 16 / 126) < loss < -1
 
 
 def test_the_pixel_part_is_torchs_cross_entropy_plus_dice():

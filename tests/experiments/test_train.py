@@ -1,0 +1,141 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from tcrefine import TCSegmenter
+from tcrefine.cli import main
+from tcrefine.experiments.inventory import take_inventory
+from tcrefine.experiments.plan import make_plan, new_segmenter
+from tcrefine.training import SegmenterModule
+from tests.drawn import disc
+
+QUICK = "--size 32 --trainer.accelerator cpu --trainer.precision 32"
+
+
+def train(line):
+    return main(f"train data {line} {QUICK}".split())
+
+
+@pytest.mark.parametrize("values", [(0, 128, 255), [(0, 0, 0), (255, 0, 0), (0, 0, 200)]])
+def test_a_folder_gives_a_model_that_writes_its_own_labels(folder, capsys, values):
+    folder(values=values)
+    assert train("-o run --steps 40 --no-pretrained") == 0
+    assert "4 train, 2 val" in capsys.readouterr().out
+    split, tuning = (json.loads(Path(f"run/{n}.json").read_text()) for n in ("split", "tuning"))
+    options = TCSegmenter.load("run/model.safetensors").refiner.options
+    assert {name: getattr(options, name) for name in tuning["options"]} == tuning["options"]
+
+    image, model = Path("data", split["val"][0]), "--checkpoint run/model.safetensors"
+    assert main(f"segment {image} {model} -o found.png".split()) == 0
+    found, truth = (
+        np.array(Image.open(p)) for p in ("found.png", f"data/masks/{image.stem}_mask.png")
+    )
+    assert (found == truth).mean() > 0.95
+    assert main(f"evaluate data/images data/masks {model}".split()) == 0
+    assert float(capsys.readouterr().out.split("Dice")[1].split()[0]) > 0.85
+
+
+def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(folder, monkeypatch, capsys):
+    folder()
+    step, steps = SegmenterModule.training_step, []
+
+    def mortal(self, *batch):
+        steps.append(self.global_step)
+        if len(steps) == 3:
+            raise SystemExit
+        return step(self, *batch)
+
+    monkeypatch.setattr(SegmenterModule, "training_step", mortal)
+    line = "--steps 4 --no-pretrained"
+    with pytest.raises(SystemExit):
+        train(f"-o run {line}")
+    assert train(f"-o run {line}") == train(f"-o run {line}") == 0
+    assert steps == [0, 1, 2, 2, 3]
+    assert train(f"-o whole {line}") == 0
+    ours, theirs = (
+        TCSegmenter.load(f"{n}/model.safetensors").parameters() for n in ("run", "whole")
+    )
+    assert all(map(torch.equal, ours, theirs))
+
+    assert train(f"-o run {line} --seed 1") == 2
+    assert "differs in: seed" in capsys.readouterr().err
+    Path("run/run.json").unlink()
+    assert train(f"-o run {line}") == 2
+
+
+def test_volumes_are_split_whole_and_segment_with_the_result(tmp_path, small_start):
+    labels = np.dstack([disc((30, 40), 20, 15, r) for r in (0, 6, 9, 6)]).astype(np.uint8)
+    for part, values in (("images", labels * np.int16(900)), ("masks", labels)):
+        (tmp_path / "data" / part).mkdir(parents=True)
+        for name in "abc":
+            nibabel.Nifti1Image(values, np.diag([1, 2, 5, 1])).to_filename(
+                f"data/{part}/{name}.nii.gz"
+            )
+    assert train(f"-o run --steps 3 --from {small_start}") == 0
+    assert [len(part) for part in json.loads(Path("run/split.json").read_text()).values()] == [2, 1]
+    assert TCSegmenter.load("run/model.safetensors").config.spacing == 1
+    assert (
+        main(
+            ["segment", "data/images/a.nii.gz", "--checkpoint=run/model.safetensors", "-o", "a.nii"]
+        )
+        == 0
+    )
+    assert nibabel.load("a.nii").shape == labels.shape
+
+
+def test_fine_tuning_keeps_every_weight_that_fits(folder):
+    data = take_inventory(folder(values=(0, 1, 2)))
+    plan = make_plan(data, steps=None, size=None, start="photo", pretrained=True)
+    old, new = plan.start.state_dict(), new_segmenter(plan).state_dict()
+    changed = {name for name in old.keys() & new.keys() if not torch.equal(old[name], new[name])}
+    assert changed == {"backbone.segmentation_head.0.weight", "backbone.segmentation_head.0.bias"}
+    assert any(name.startswith("refiner.correction") for name in new)
+
+
+def test_the_plain_objective_gives_the_tidied_network(folder, small_start):
+    folder()
+    assert train(f"-o run --steps 60 --objective network --from {small_start}") == 0
+    scores = json.loads(Path("run/tuning.json").read_text())["scores"]
+    assert scores["curve"][0] == pytest.approx(scores["tidied"][0], abs=0.02)
+    assert not TCSegmenter.load("run/model.safetensors").refiner.score.out.weight.any()
+
+
+def test_a_failed_download_names_the_way_on(folder, monkeypatch, capsys):
+    def offline(*_, **__):
+        raise ConnectionError
+
+    monkeypatch.setattr("timm.models._builder.load_pretrained", offline)
+    folder()
+    assert train("-o run --steps 1") == 2
+    assert "--no-pretrained" in capsys.readouterr().err
+    assert train("-o run --steps 1 --no-pretrained") == 0
+
+
+def test_a_misspelt_trainer_setting_is_named(folder, capsys):
+    folder()
+    assert train("-o run --trainer.devcies 2") == 2
+    assert "devcies" in capsys.readouterr().err
+
+
+def test_two_processes_give_one_model(folder, small_start):
+    folder()
+    line = f"train data -o run --steps 2 --from {small_start} {QUICK} --trainer.devices 2 --trainer.strategy ddp"
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
+    done = subprocess.run(
+        [sys.executable, "-m", "tcrefine", *line.split()],
+        env=environment,
+        timeout=400,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Plan") == done.stdout.count("Next:") == 1
+    assert TCSegmenter.load("run/model.safetensors").refiner.features == 8
