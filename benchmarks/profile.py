@@ -15,15 +15,15 @@ from matplotlib.figure import Figure
 from benchmarks.report import table
 
 _STAGES = {
-    "correcting the logits (the head)": "tcrefine.layer.refiner.correct_at_any_size",
+    "correcting the logits (the head)": "tcrefine.layer.refiner.correct_channels",
     "pieces, skeletons, priors and bands": "tcrefine.layer.rounds.lay_out",
-    "costs": "tcrefine.costs.score.OrientationScore.forward",
+    "costs": "tcrefine.costs.score.OrientationScore.cost",
     "source and cut": "tcrefine.geometry.closed.choose_cut",
     "graph": "tcrefine.solver.geodesic.build_graph",
     "march": "tcrefine.solver.geodesic.march",
     "walk back": "tcrefine.solver.geodesic.walk_back",
     "rasterising": "tcrefine.solver.geodesic.winding_number",
-    "contours": "tcrefine.layer.refiner._contours",
+    "contours": "tcrefine.layer.refiner.all_contours",
 }
 
 
@@ -32,9 +32,9 @@ def stage_table(call: Callable[[int], object], repeats: int) -> str:
     accepted = []
 
     def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(*arguments: Any) -> Any:
+        def wrapper(*arguments: Any, **named: Any) -> Any:
             start = time.perf_counter()
-            result = function(*arguments)
+            result = function(*arguments, **named)
             seconds[stage] += time.perf_counter() - start
             accepted.extend([len(result.order)] if stage == "march" else [])
             return result

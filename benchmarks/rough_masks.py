@@ -11,6 +11,7 @@ from PIL import Image, ImageDraw
 from safetensors.torch import load_model, save_model
 from scipy import ndimage
 from skimage.measure import approximate_polygon
+from tcrefine.training.losses import pixel_loss
 
 from benchmarks.ablation_tables import column, gain
 from benchmarks.photos import Photo, photos
@@ -23,7 +24,6 @@ from tcrefine.geometry.contours import level_lines, signed_area
 from tcrefine.layer.backbone import run_backbone
 from tcrefine.metrics import Scores, binary_scores
 from tcrefine.training import SegmentationData
-from tcrefine.training.losses import pixel_loss
 
 _OTHER_SIZE, _OTHER_STEPS = 128, 280
 

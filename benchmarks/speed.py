@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +20,22 @@ from torch import Tensor
 from benchmarks import tracing
 from benchmarks.cases import cases
 from benchmarks.profile import plot_sizes, stage_table
-from benchmarks.report import DOCS, ROOT, publish, table
+from benchmarks.report import DOCS, ROOT, RUNS, publish, table
 from benchmarks.rivals import Crf, dense_crf
 from benchmarks.timing import HEADER, Target, compared, interleaved
-from tcrefine import TCGeodesicRefiner, TCSegmenter
+from tcrefine import GeodesicLoss, TCGeodesicRefiner, TCSegmenter
+from tcrefine.costs.interface import Scene
 from tcrefine.costs.nodes import gather_nodes
+from tcrefine.experiments.runs import train
 from tcrefine.geometry.band import lay_out
 from tcrefine.layer.curves import draw_curves
+from tcrefine.layer.network import predict
+from tcrefine.layer.parts import LEARNED_DEFAULTS, TRAINING_OPTIONS
 from tcrefine.training import SegmentationData
-from tcrefine.training.losses import dice_loss, pixel_loss
 
 Pair = tuple[Tensor, Tensor]
 Rows = list[list[str]]
+_LEARNED = RUNS / "ablation/msra-250/seed-0/curve/model.safetensors"
 _SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -82,7 +87,7 @@ def against_crf(pairs: list[Pair]) -> Rows:
         [crf(pairs), ours(pairs), ours(pairs, TCGeodesicRefiner())], len(pairs)
     )
     rows = [
-        compared("photos: DenseCRF / the `photo` refiner", theirs, trained, Target(2)),
+        compared("photos: DenseCRF / the `photo` refiner", theirs, trained, Target(3)),
         compared("photos: the untrained refiner / DenseCRF", untrained, theirs, Target(1.5, False)),
     ]
     sizes, medians = (0.03e6, 0.12e6, 0.5e6, 2e6, 12e6), []
@@ -137,14 +142,14 @@ def threads(pairs: list[Pair]) -> Rows:
         "identical" if torch.equal(*masks.values()) else "**DIFFERENT**",
     )
     name = f"a batch of 8: one thread / two ({same} results; two processes gain {gain:.2f})"
-    return [compared(name, one, two, Target(min(1.7, 0.9 * gain)))]
+    return [compared(name, one, two, Target(min(1.8, 0.9 * gain)))]
 
 
 def _backward(model: str, pairs: list[Pair]) -> list[str]:
     refiner, problems, drawn = TCGeodesicRefiner(model=model), [], []
     for z, x in pairs:
         layout = lay_out((z[0, 0] > 0).numpy(), refiner.options.priors(z.shape[2:]))
-        cost = refiner.score(z[0, 0], x[0], None, gather_nodes(layout.bands, z))
+        cost = refiner.score.cost(Scene(z[0, 0], x[0]), layout.mask, gather_nodes(layout.bands, z))
         problems.append(([layout], cost.detach().requires_grad_(), refiner.options.search()))
     passes = [
         lambda i: drawn.append(draw_curves(*problems[i])),
@@ -158,29 +163,44 @@ def backward(pairs: list[Pair]) -> Rows:
     return [_backward(model, pairs[:20]) for model in ("rsf", "dubins", "elastica")]
 
 
+def _learned() -> TCSegmenter:
+    """The ablation's model of the photos, with a learned score's default options."""
+    if not _LEARNED.exists():
+        train("msra", _LEARNED.parent, labels=250, steps=600, size=128)
+    segmenter = TCSegmenter.load(_LEARNED)
+    segmenter.refiner.set_options(**LEARNED_DEFAULTS, band_width=None, turning_radius=None, trust=1)
+    return segmenter
+
+
+@torch.inference_mode()
+def learned_score(pairs: list[Pair]) -> Rows:
+    segmenter = _learned()
+    outputs = [predict(segmenter.backbone, x, segmenter.config, tap=True) for _, x in pairs[:50]]
+
+    def call(i: int) -> None:
+        logits, features = outputs[i]
+        segmenter.refiner(logits, pairs[i][1], features=features, grid=segmenter.grid)
+
+    seconds = interleaved([crf(pairs), call], len(outputs))
+    return [compared("photos: DenseCRF / a learned score's refiner", *seconds, Target(4))]
+
+
 def training_step(pairs: list[Pair]) -> Rows:
-    segmenter = TCSegmenter.load("photo").train()
+    segmenter, loss = _learned().train(), GeodesicLoss()
     optimiser = torch.optim.AdamW(segmenter.parameters(), 1e-5, fused=True)
-    batches = [
-        b
-        for _, b in zip(
-            range(7), SegmentationData("msra", size=288).train_dataloader(), strict=False
-        )
-    ]
+    batches = list(islice(SegmentationData("msra", size=128, batch_size=4).train_dataloader(), 21))
 
     def step(i: int, end_to_end: bool) -> None:
-        image, target, weight = (batches[i][key] for key in ("image", "target", "weight"))
-        with torch.autocast("cpu"):
-            logits = segmenter.network_logits(image)
-            loss = pixel_loss(logits, target, weight)
-            if end_to_end:
-                loss = loss + dice_loss(segmenter.refiner(logits, image).mask, target, weight)
-        loss.backward()
+        image, target = batches[i]["image"], batches[i]["target"]
+        if end_to_end:
+            loss(segmenter(image, **TRAINING_OPTIONS), target).backward()
+        else:
+            loss.on_logits(segmenter.network_logits(image), target).backward()
         optimiser.step()
         optimiser.zero_grad()
 
     seconds = interleaved([lambda i: step(i, True), lambda i: step(i, False)], len(batches))
-    return [compared("a training step: end to end / plain", *seconds, Target(2, False))]
+    return [compared("a training step: `GeodesicLoss` / plain", *seconds, Target(1.4, False))]
 
 
 def strips(count: int, length: int) -> Pair:
@@ -232,7 +252,15 @@ print(len(compiled.buffer))
 def main() -> None:
     torch.set_num_threads(1)
     pairs = photo_inputs()
-    parts = (against_crf, threads, backward, training_step, scaling, trace_and_start_up)
+    parts = (
+        against_crf,
+        learned_score,
+        threads,
+        backward,
+        training_step,
+        scaling,
+        trace_and_start_up,
+    )
     publish(
         "speed.md", "refiner-speed", table(HEADER, [row for part in parts for row in part(pairs)])
     )

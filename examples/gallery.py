@@ -13,6 +13,7 @@ from examples.figures import followed, hairpin, horseshoe, outlined, spiral
 from tcrefine import Options, TCSegmenter
 from tcrefine.arrays.pixels import as_batch, unit_image
 from tcrefine.cli.commands import segment_picture
+from tcrefine.costs.interface import Scene
 from tcrefine.costs.nodes import gather_nodes
 from tcrefine.geometry.band import lay_out
 from tcrefine.io.overlay import draw_overlay
@@ -82,8 +83,8 @@ def stages() -> Figure:
     band = max(layout.bands, key=lambda band: len(band.corners))
     (x, y), admissible = (band.corners - 0.5).T, band.domain.admissible
     terms = refiner.correction(out.network_logits, image)[1]
-    cost = np.full(admissible.shape, np.inf)
-    cost[admissible] = refiner.score(out.logits[0, 0], image[0], terms, gather_nodes([band], image))
+    scene, cost = Scene(out.logits[0, 0], image[0], terms), np.full(admissible.shape, np.inf)
+    cost[admissible] = refiner.score.cost(scene, layout.mask, gather_nodes([band], image))
 
     titles = (
         "the network's mask",

@@ -38,6 +38,17 @@ except SystemExit as stop:
     assert not stop.code
 assert ((np.array(Image.open("out/photo.png")) > 0) != truth).sum() < 100
 assert "lightning" not in sys.modules
+
+from tcrefine.cli import main
+for part, values in (("images", image), ("masks", truth)):
+    os.makedirs(f"data/{part}")
+    for n in range(3):
+        Image.fromarray(np.roll(values, 5 * n, 1)).save(f"data/{part}/{n}.png")
+quick = "--steps 5 --size 32 --no-pretrained"
+assert main(f"train data -o run {quick}".split()) == 0
+assert main("segment photo.png --checkpoint run/model.safetensors -o mine.png".split()) == 0
+assert main(f"ablate data -o study --seeds 1 {quick}".split()) == 0
+assert os.path.getsize("study/report.html") > 10_000
 """
 
 

@@ -127,7 +127,8 @@ def test_a_misspelt_trainer_setting_is_named(folder, capsys):
 
 def test_two_processes_give_one_model(folder, small_start):
     folder()
-    line = f"train data -o run --steps 2 --from {small_start} {QUICK} --trainer.devices 2 --trainer.strategy ddp"
+    line = f"train data -o run --steps 2 --from {small_start} {QUICK}"
+    line += " --trainer.devices 2 --trainer.strategy ddp"
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(
         [sys.executable, "-m", "tcrefine", *line.split()],
