@@ -31,16 +31,16 @@ def box_blur(planes: Tensor, radius: int) -> Tensor:
 
 
 def thin_parts(mask: Tensor) -> Tensor:
-    """The pixels of a mask (H, W) that lie in no 5 x 5 square of their own side."""
-    height, width = mask.shape
+    """The pixels of masks (..., H, W) that lie in no 5 x 5 square of their own side."""
+    *batch, height, width = mask.shape
     # Two buffers take turns: on a large image, fresh memory costs more than the logic.
-    spread, spare = mask.new_zeros(2, 2, height + 8, width + 8, dtype=torch.uint8)
-    spread[0, 4:-4, 4:-4], spread[1, 4:-4, 4:-4] = mask, ~mask
+    spread, spare = mask.new_zeros(2, 2, *batch, height + 8, width + 8, dtype=torch.uint8)
+    spread[0, ..., 4:-4, 4:-4], spread[1, ..., 4:-4, 4:-4] = mask, ~mask
     for combine in (torch.bitwise_and, torch.bitwise_or):
         for step in (1, 1, 2):
-            combine(spread[:, step:], spread[:, :-step], out=spare[:, :-step])
+            combine(spread[..., step:, :], spread[..., :-step, :], out=spare[..., :-step, :])
             combine(spare[..., step:], spare[..., :-step], out=spread[..., :-step])
-    return (spread[0, :height, :width] | spread[1, :height, :width]) == 0
+    return (spread[0, ..., :height, :width] | spread[1, ..., :height, :width]) == 0
 
 
 def at_corners(planes: Tensor) -> Tensor:
