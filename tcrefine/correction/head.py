@@ -1,5 +1,7 @@
 """The learned correction: two rounds of colour evidence, each read by a small U-Net."""
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -14,6 +16,22 @@ from tcrefine.imaging.evidence import (
 )
 
 HARMONICS = 5  # the cost's learned terms: 1, cos θ, sin θ, cos 2θ, sin 2θ
+_UNSURE = 1.0  # a logit
+_REACH = 6  # of the second round from the first one's boundary, at half resolution
+
+
+class _Box(NamedTuple):
+    """A part of an image, in steps of 4 pixels."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    def of(self, planes: Tensor, stride: int) -> Tensor:
+        """That part of planes which have one value for every `stride` pixels."""
+        top, bottom, left, right = (4 // stride * edge for edge in self)
+        return planes[..., top:bottom, left:right]
 
 
 class _Conv(nn.Module):
@@ -57,19 +75,24 @@ def _resize(planes: Tensor, like: Tensor) -> Tensor:
     return F.interpolate(planes, like.shape[-2:], mode="bilinear")
 
 
-def _channels_last(*planes: Tensor) -> Tensor:
-    """Join planes (1, n, H, W). Without a gradient, filling one at a time is much faster."""
-    if torch.is_grad_enabled():
-        return torch.cat(planes, dim=1).contiguous(memory_format=torch.channels_last)
-    single = [plane for several in planes for plane in several[0]]
-    joined = single[0].new_empty(1, *single[0].shape, len(single))
-    for channel, plane in enumerate(single):
-        joined[0, ..., channel] = plane
-    return joined.permute(0, 3, 1, 2)
-
-
 def _squash(values: Tensor) -> Tensor:
     return values / values.abs().div_(3).add_(1)
+
+
+def _near_boundary(rough: Tensor, given: Tensor) -> _Box:
+    """The box round all that may be boundary in either of two logits at half resolution.
+
+    A boundary has both sides near it, so it lies where their two boxes overlap.
+    """
+    sides = torch.cat([(rough > -_UNSURE) | (given > 0), (rough < _UNSURE) | (given < 0)], 1)
+    sides = sides.view(torch.uint8).amax(0)
+
+    def span(found: Tensor) -> tuple[int, int]:
+        first, after = (int(flags.argmax(1).max()) for flags in (found, found.flip(1)))
+        start, stop = max(first - _REACH, 0), min(len(found[0]) - after + _REACH, len(found[0]))
+        return start // 2, (stop + 1) // 2
+
+    return _Box(*span(sides.amax(2)), *span(sides.amax(1)))
 
 
 class Head(nn.Module):
@@ -84,7 +107,7 @@ class Head(nn.Module):
         self.fine_mix, self.fine_out = _Conv(16, 16), _Conv(16, 4 + HARMONICS, gain=0)
 
     def forward(self, logits: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Logits (1, 1, H, W) and an image (1, 3, H, W) to logits and (1, 5, H/2, W/2) terms."""
+        """Logits (N, 1, H, W) and images (N, 3, H, W) to logits and (N, 5, H/2, W/2) terms."""
         height, width = logits.shape[-2:]
         padding = (0, max(32 - width, -width % 4), 0, max(32 - height, -height % 4))
         if any(padding):
@@ -106,7 +129,7 @@ class Head(nn.Module):
                 torch.ones_like(belief),
             )
         context = self.coarse_mix(
-            self.coarse(self.coarse_in(_channels_last(*planes)).relu_())
+            self.coarse(self.coarse_in(torch.cat(planes, 1)).relu_())
         ).relu_()
         change = F.pixel_shuffle(self.coarse_out(context), 2).to(logits.dtype)
 
@@ -114,13 +137,21 @@ class Head(nn.Module):
             rough = 2 * (half_given + evidence[:, :1] + change)
             belief = rough.sigmoid()
             nearby, table = self.second_evidence(belief, places)
-            whole = _squash(table / 2).index_select(0, colour_bins(colours)).view_as(logits)
             line = local_contrast(halved(belief), halved(half_colours))
-            line, rough = _resize(line, logits), _resize(rough, logits)
+            rows, columns = context.shape[-2:]
+            # Finding the box would make an accelerator wait, and training needs every pixel.
+            sparing = logits.is_cpu and not self.training
+            box = _near_boundary(rough, half_given) if sparing else _Box(0, rows, 0, columns)
+            corrected = _resize(rough, logits)
+            colours, given, rough = (box.of(t, 1) for t in (colours, given, corrected))
+            whole = _squash(table / 2).index_select(0, colour_bins(colours)).view_as(given)
+            line, nearby = box.of(line, 4), _squash(box.of(nearby, 2) / 2)
+            line, nearby = _resize(line.contiguous(), given), _resize(nearby, given)
             contrast = torch.tanh(((line[:, :3] * colours).sum(1, keepdim=True) + line[:, 3:]) / 2)
-            nearby = _resize(_squash(nearby / 2), logits)
             planes = (2 * colours, given / 2, _squash(rough / 2), nearby, whole, 2 * contrast)
-        features = self.fine(self.fine_in(_channels_last(*planes)).relu_(), context)
-        out = self.fine_out(self.fine_mix(features).relu_()).to(logits.dtype)
-        corrected = rough + 2 * contrast + 2 * F.pixel_shuffle(out[:, :4], 2)
-        return corrected[..., :height, :width], out[:, 4:, : (height + 1) // 2, : (width + 1) // 2]
+        features = self.fine(self.fine_in(torch.cat(planes, 1)).relu_(), box.of(context, 4))
+        out = self.fine_out(self.fine_mix(features).relu_()).to(logits.dtype).contiguous()
+        box.of(corrected, 1).add_(contrast + F.pixel_shuffle(out[:, :4], 2), alpha=2)
+        beyond = (box.left, columns - box.right, box.top, rows - box.bottom)
+        terms = F.pad(out[:, 4:], [2 * steps for steps in beyond], mode="replicate")
+        return corrected[..., :height, :width], terms[..., : (height + 1) // 2, : (width + 1) // 2]

@@ -30,7 +30,7 @@ def _fine_detail(logits: Tensor, image: Tensor, small: tuple[Tensor, Tensor]) ->
         return thin
     with torch.autocast(logits.device.type, enabled=False):
         bins = colour_bins(opponent_colours(small[1]))
-        table = likelihood_ratios((small[0] > 0).view(-1), bins)
+        table = likelihood_ratios(small[0] > 0, bins)
         own = colour_bins(opponent_colours(image.flatten(2)[:, :, None, thin]))
     return thin[table[own] * logits.view(-1)[thin].sign() > -0.5]
 

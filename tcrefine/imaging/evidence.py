@@ -21,12 +21,13 @@ def opponent_colours(image: Tensor) -> Tensor:
 
 
 def colour_bins(colours: Tensor) -> Tensor:
-    """The histogram bin (H * W) of each pixel of one image's `opponent_colours`."""
+    """The histogram bin of each pixel of `opponent_colours`, flat. Each image has its own bins."""
     luma, first, second = (
         plane.clamp(-0.999, 0.999).add_(1).mul_(count / 2).floor_()
-        for plane, count in zip(colours.detach().reshape(3, -1), _BINS, strict=True)
+        for plane, count in zip(colours.detach().flatten(2).unbind(1), _BINS, strict=True)
     )
-    return second.add_(first.add_(luma, alpha=_BINS[1]), alpha=_BINS[2]).long()
+    bins = second.add_(first.add_(luma, alpha=_BINS[1]), alpha=_BINS[2]).long()
+    return bins.add_(_COLOURS * torch.arange(len(bins), device=bins.device)[:, None]).view(-1)
 
 
 def halved(planes: Tensor) -> Tensor:
@@ -35,18 +36,20 @@ def halved(planes: Tensor) -> Tensor:
     return (rows[..., 0::2] + rows[..., 1::2]).mul_(0.25)
 
 
-def likelihood_ratios(mask: Tensor, bins: Tensor) -> Tensor:
-    """For each bin, the log of its share of a flat mask over its share of the background."""
-    counts = torch.bincount(2 * bins + mask, minlength=2 * _COLOURS).view(-1, 2)
-    shares = (counts / counts.sum(0).clamp_min(1) + 3e-4).log()
-    return shares[:, 1] - shares[:, 0]
+def likelihood_ratios(masks: Tensor, bins: Tensor) -> Tensor:
+    """For each bin, the log of its share of a mask (N, 1, H, W) over its share of the rest."""
+    index = 2 * bins + masks.reshape(-1)
+    counts = index.new_zeros(2 * _COLOURS * len(masks))
+    counts = counts.scatter_add_(0, index, index.new_ones(()).expand_as(index)).view(-1, _COLOURS, 2)
+    shares = (counts / counts.sum(1, keepdim=True).clamp_min(1) + 3e-4).log()
+    return (shares[..., 1] - shares[..., 0]).view(-1)
 
 
 class Places(NamedTuple):
-    """Where one image's pixels fall in a grid of histograms: cells by the colours that it uses."""
+    """Where a batch's pixels fall in a grid of histograms: images by cells by colours in use."""
 
-    bins: Tensor  # (P,), among all colours
-    used: Tensor  # the bins that are not empty
+    bins: Tensor  # (P,), from `colour_bins`
+    used: Tensor  # the colours that may occur
     own: Tensor  # (P,), in the grid, at the pixel's own cell
     corner: Tensor  # (P,), likewise, at the top left of the four nearest cells
     down: Tensor  # (H, 1), the bilinear weight of the cells below that one
@@ -60,11 +63,15 @@ def place_pixels(colours: Tensor) -> Places:
         return at.long(), between.long(), between.frac().to(colours.dtype)
 
     (row, top, down), (column, left, across) = map(along, colours.shape[-2:])
-    bins = colour_bins(colours)
-    present = torch.bincount(bins, minlength=_COLOURS) > 0
-    used, rank = present.nonzero()[:, 0], (present.cumsum(0) - 1).index_select(0, bins)
+    bins, count = colour_bins(colours), len(colours)
+    used = ranks = torch.arange(_COLOURS, device=bins.device)
+    if bins.is_cpu:  # most photos use a tenth of the colours, but an accelerator would wait to ask
+        present = torch.bincount(bins, minlength=count * _COLOURS).view(count, -1).any(0)
+        used, ranks = used[present], present.cumsum(0) - 1
+    starts = torch.arange(count, device=bins.device)[:, None] * (_CELLS**2 * len(used))
+    rank = (ranks + starts).view(-1).index_select(0, bins).view(count, len(row), -1)
     own, corner = (
-        (rank.view(len(y), -1) + x * len(used)).add_(y[:, None] * (_CELLS * len(used))).view(-1)
+        (rank + x * len(used)).add_(y[:, None] * (_CELLS * len(used))).view(-1)
         for y, x in ((row, column), (top, left))
     )
     return Places(bins, used, own, corner, down[:, None], across)
@@ -85,26 +92,24 @@ class ColourEvidence(nn.Module):
         self.log_widths = nn.Parameter(torch.tensor([0.7, 0.5, 0.5, 0.8]).log())
 
     def forward(self, probability: Tensor, places: Places) -> tuple[Tensor, Tensor]:
-        """For a mask (1, 1, H, W): the ratio of masses nearby, as a map of the same shape, and the
+        """For masks (N, 1, H, W): the ratio of masses nearby, as a map of the same shape, and the
         ratio of likelihoods over the whole image, for each bin."""
-        inside, used = probability.reshape(-1), places.used
-        mass = torch.stack([inside, 1 - inside]) / len(inside)
-        grid = mass.new_zeros(2, _CELLS**2 * len(used)).scatter_add_(
-            1, places.own.expand(2, -1), mass
-        )
-        grid = grid.view(2, _CELLS**2, -1)
+        inside, used, count = probability.reshape(-1), places.used, len(probability)
+        mass = torch.stack([inside, 1 - inside]) / (len(inside) // count)
+        grid = mass.new_zeros(2, count * _CELLS**2 * len(used))
+        grid = grid.scatter_add_(1, places.own.expand(2, -1), mass).view(2 * count, _CELLS**2, -1)
         widths = self.log_widths.to(mass.dtype)
         luma, first, second, near = map(_gaussian, (*_BINS, _CELLS), widths)
 
-        # The kernel between each used colour and all others; most photos use a tenth of them.
+        # The kernel between each used colour and all others.
         chroma, (level, hue) = (
             torch.kron(first, second),
             (used // (_COLOURS // _BINS[0]), used % (_COLOURS // _BINS[0])),
         )
         luma, chroma = luma.index_select(0, level), chroma.index_select(0, hue)
         like = luma.index_select(1, level) * chroma.index_select(1, hue)
-        nearby = (torch.kron(near, near) @ (grid @ like) + 3e-5).log()
-        ratios = (nearby[0] - nearby[1]).view(-1)
+        nearby = (torch.kron(near, near) @ (grid @ like) + 3e-5).log().view(2, -1)
+        ratios = nearby[0] - nearby[1]
         a, b, c, d = (
             ratios[cell * len(used) :].index_select(0, places.corner).view_as(probability)
             for cell in (0, 1, _CELLS, _CELLS + 1)
