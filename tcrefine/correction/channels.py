@@ -1,4 +1,4 @@
-"""Correcting a batch of logits, one channel at a time."""
+"""Correcting a batch of logits, each channel on its own."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tcrefine.correction.sizes import Corrector, correct_at_any_size
+from tcrefine.correction.sizes import correct_at_any_size
+from tcrefine.correction.tiles import Corrector
 from tcrefine.imaging.filters import three_channels
 from tcrefine.imaging.logits import LARGEST_LOGIT, margins
 
@@ -20,6 +21,12 @@ class Corrected(NamedTuple):
     terms: list[Tensor | None]
 
 
+def _rows(batch: Tensor, numbers: list[int]) -> Tensor:
+    """`batch[numbers]`, without sending the numbers to the device, or copying a single row."""
+    rows = [batch[n : n + 1] for n in numbers]
+    return (rows[0] if len(rows) == 1 else torch.cat(rows)).contiguous()
+
+
 def correct_channels(
     correction: Corrector | None, logits: Tensor, image: Tensor, *, exclusive: bool, each: Map
 ) -> Corrected:
@@ -30,20 +37,30 @@ def correct_channels(
     if correction is None:
         return Corrected(logits, [None] * (batch * (channels - exclusive)))
     scores = margins(logits).clamp(-LARGEST_LOGIT, LARGEST_LOGIT) if exclusive else logits
-    colours = three_channels(image)
-
-    def correct(item: tuple[int, int]) -> tuple[Tensor, Tensor | None]:
-        b, c = item
-        if exclusive and channels > 2 and not (scores[b, c] > 0).any():
-            return scores[None, None, b, c] - LARGEST_LOGIT, None  # an absent class stays so
-        return correct_at_any_size(correction, scores[None, None, b, c], colours[None, b])
-
     # Of two classes, the background is the other's complement and needs no correction.
     first = int(exclusive and channels == 2)
-    items = [(b, c) for b in range(batch) for c in range(first, channels)]
-    results = each(correct, items)
-    corrected = torch.cat([z for z, _ in results]).view(batch, -1, *logits.shape[2:])
+    planes, colours = scores[:, first:].flatten(0, 1)[:, None], three_channels(image)
+    count = channels - first
+    chosen = list(range(len(planes)))
+    if exclusive and channels > 2:  # an absent class stays so
+        chosen = (planes.detach().flatten(1).amax(1) > 0).cpu().nonzero()[:, 0].tolist()
+
+    def correct(group: list[int]) -> tuple[Tensor, Tensor | None]:
+        own, pictures = _rows(planes, group), _rows(colours, [n // count for n in group])
+        return correct_at_any_size(correction, own, pictures)
+
+    # A CPU is fastest with one plane to a thread, and an accelerator with all of them at once.
+    groups = [[n] for n in chosen] if logits.is_cpu or not chosen else [chosen]
+    mended: dict[int, Tensor] = {}
+    found: dict[int, Tensor] = {}
+    for group, (after, learned) in zip(groups, each(correct, groups), strict=True):
+        mended.update(zip(group, after.split(1), strict=True))
+        if learned is not None:
+            found.update(zip(group, learned.split(1), strict=True))
+    corrected = torch.cat(
+        [mended[n] if n in mended else z - LARGEST_LOGIT for n, z in enumerate(planes.split(1))]
+    ).view(batch, count, *logits.shape[2:])
     if first:
         corrected = torch.cat([-corrected, corrected], dim=1)
-    terms = [t for (_, c), (_, t) in zip(items, results, strict=True) if c >= exclusive]
+    terms = [found.get(n) for n in range(len(planes)) if n % count + first >= exclusive]
     return Corrected(F.logsigmoid(corrected) if exclusive else corrected, terms)

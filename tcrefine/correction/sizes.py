@@ -1,63 +1,84 @@
-"""Running a correction on an image of any size."""
+"""Running a correction on images of any size."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tcrefine.imaging.evidence import (
-    colour_bins,
-    likelihood_ratios,
-    opponent_colours,
-)
-from tcrefine.imaging.filters import thin_parts
+from tcrefine.correction.tiles import Corrector, correct_along_contours
+from tcrefine.imaging.evidence import colour_bins, likelihood_ratios, opponent_colours
+from tcrefine.imaging.filters import box_blur, thin_parts
+from tcrefine.imaging.resize import resize
 
-# Larger images are corrected at this many pixels, the scale at which the head was fitted.
-_WORKING_AREA = 200_000
+_LARGEST_WHOLE = 320_000  # pixels; a larger image is corrected from coarse to fine
+_COARSE_AREA = 200_000  # of its reduced copy: the scale at which the head was fitted
+# Area over perimeter on that copy, in pixels, from where it does harm to where it is trusted.
+_THIN, _THICK = 9.0, 13.0
+_REACH = 4  # pixels of that copy; two boundaries within this of a pixel are the same one
 _SURE = 2.0  # a logit
 
-Corrector = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]
+
+def _thickness(masks: Tensor) -> Tensor:
+    """Area over perimeter (N, 1, 1, 1), of each mask or of its background if that is smaller."""
+    area = masks.sum((2, 3), keepdim=True)
+    perimeter = sum(masks.diff(dim=axis).sum((2, 3), keepdim=True) for axis in (2, 3))
+    return area.minimum(masks.shape[2:].numel() - area) / (perimeter + 1)
+
+
+def _near(pixels: Tensor, radius: int) -> Tensor:
+    return box_blur(pixels.float(), radius) > 0
+
+
+def _coarse_and_fine(
+    correct: Corrector, logits: Tensor, image: Tensor, small: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor | None]:
+    """A small copy settles whole parts, and tiles settle the boundary that both of them find.
+
+    Both start from the input: a head that reads its own output doubles its mistakes.
+    """
+    coarse = correct(*small)[0]
+    fine, terms = correct_along_contours(correct, logits, image)
+    before, after = small[0] > 0, coarse > 0
+    masks = torch.cat([after, F.interpolate(fine.detach(), after.shape[2:]) > 0], 1)
+    shared = _near(torch.cat([masks, ~masks], 1), _REACH).all(1, keepdim=True)
+    trust = ((_thickness(before) - _THIN) / (_THICK - _THIN)).clamp(0, 1).to(logits.dtype)
+    overruled = trust * ~shared
+    # Where the copy's decision stands, the input keeps detail that the copy cannot show.
+    changed = overruled * _near(before != after, 2)
+    enlarged = partial(resize, shape=logits.shape[2:])
+    return fine.lerp_(logits, enlarged(overruled)).lerp_(enlarged(coarse), enlarged(changed)), terms
 
 
 @torch.no_grad()
 def _fine_detail(logits: Tensor, image: Tensor, small: tuple[Tensor, Tensor]) -> Tensor:
     """The flat indices of specks, thin limbs and gaps that are sure and fit the colours."""
-    thin = thin_parts(logits[0, 0] > 0).view(-1).nonzero()[:, 0]
+    thin = thin_parts(logits > 0).view(-1).nonzero()[:, 0]
     thin = thin[logits.view(-1)[thin].abs() >= _SURE]
     if len(thin) == 0:
         return thin
+    number, pixel = thin // logits[0].numel(), thin % logits[0].numel()
     with torch.autocast(logits.device.type, enabled=False):
-        bins = colour_bins(opponent_colours(small[1]))
-        table = likelihood_ratios(small[0] > 0, bins)
-        own = colour_bins(opponent_colours(image.flatten(2)[:, :, None, thin]))
-    return thin[table[own] * logits.view(-1)[thin].sign() > -0.5]
+        table = likelihood_ratios(small[0] > 0, colour_bins(opponent_colours(small[1])))
+        own = colour_bins(opponent_colours(image.flatten(2)[number, :, pixel].T[None]))
+    return thin[table.view(len(logits), -1)[number, own] * logits.view(-1)[thin].sign() > -0.5]
 
 
 def correct_at_any_size(
     correct: Corrector, logits: Tensor, image: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    """Run `correct` on logits (1, 1, H, W) and an image (1, 3, H, W), sparing their fine detail.
-
-    Large ones are corrected on a small copy, and keep their own logits where its decision stands.
-    """
-    shape, before, picture = logits.shape[-2:], logits, image
-    scale = math.sqrt(_WORKING_AREA / shape.numel())
-    if scale < 1:
-        small = [max(1, round(n * scale)) for n in shape]
-        before, picture = (
-            F.interpolate(t, small, mode="bilinear", antialias=True) for t in (logits, image)
-        )
-    after, terms = correct(before, picture)
-    if scale < 1:
-        changed = F.max_pool2d(((before > 0) != (after > 0)).to(after.dtype), 5, 1, 2)
-        after, changed = (F.interpolate(t, shape, mode="bilinear") for t in (after, changed))
-        after = torch.lerp(logits, after, changed)
-    low, high = torch.aminmax(logits.detach())
-    if low >= _SURE or high <= -_SURE:  # a mask that is surely empty or full has nothing to mend
-        return logits + 0 * after, terms  # DDP still needs the correction's gradients
-    kept = _fine_detail(logits, image, (before, picture))
-    if len(kept):
-        after = after.reshape(-1).index_copy(0, kept, logits.view(-1)[kept]).view_as(logits)
-    return after, terms
+    """Run `correct` on logits (N, 1, H, W) and images (N, 3, H, W), sparing their fine detail."""
+    if logits.shape[2:].numel() <= _LARGEST_WHOLE:
+        small = logits, image
+        after, terms = correct(logits, image)
+    else:
+        scale = math.sqrt(_COARSE_AREA / logits.shape[2:].numel())
+        shape = [max(1, round(length * scale)) for length in logits.shape[2:]]
+        small = resize(logits, shape), resize(image, shape)
+        after, terms = _coarse_and_fine(correct, logits, image, small)
+    # A mask that is surely empty or full has nothing to mend.
+    low, high = (extreme(logits.detach(), (2, 3), True) for extreme in (torch.amin, torch.amax))
+    after.lerp_(logits, ((low >= _SURE) | (high <= -_SURE)).to(after.dtype))
+    kept = _fine_detail(logits, image, small)
+    return after.reshape(-1).index_copy_(0, kept, logits.view(-1)[kept]).view_as(logits), terms
