@@ -7,8 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tcrefine.correction.sizes import correct_at_any_size
-from tcrefine.correction.tiles import Corrector
+from tcrefine.correction.sizes import Corrector, correct_at_any_size
 from tcrefine.imaging.filters import three_channels
 from tcrefine.imaging.logits import LARGEST_LOGIT, margins
 

@@ -9,14 +9,16 @@ from torch import Tensor
 
 from tcrefine.correction.tiles import Corrector, correct_along_contours
 from tcrefine.imaging.evidence import colour_bins, likelihood_ratios, opponent_colours
-from tcrefine.imaging.filters import box_blur, thin_parts
+from tcrefine.imaging.filters import thin_parts
 from tcrefine.imaging.resize import resize
+
+__all__ = ["Corrector", "correct_at_any_size"]
 
 _LARGEST_WHOLE = 320_000  # pixels; a larger image is corrected from coarse to fine
 _COARSE_AREA = 200_000  # of its reduced copy: the scale at which the head was fitted
 # Area over perimeter on that copy, in pixels, from where it does harm to where it is trusted.
 _THIN, _THICK = 9.0, 13.0
-_REACH = 4  # pixels of that copy; two boundaries within this of a pixel are the same one
+_REACH = 10  # pixels; two boundaries within this of one place are the same boundary
 _SURE = 2.0  # a logit
 
 
@@ -28,7 +30,12 @@ def _thickness(masks: Tensor) -> Tensor:
 
 
 def _near(pixels: Tensor, radius: int) -> Tensor:
-    return box_blur(pixels.float(), radius) > 0
+    """Dilate by a square, far faster than pooling does."""
+    pixels = F.pad(pixels, (radius,) * 4)
+    for _ in range(2 * radius):
+        pixels = pixels[..., 1:] | pixels[..., :-1]
+        pixels = pixels[..., 1:, :] | pixels[..., :-1, :]
+    return pixels
 
 
 def _coarse_and_fine(
@@ -42,7 +49,8 @@ def _coarse_and_fine(
     fine, terms = correct_along_contours(correct, logits, image)
     before, after = small[0] > 0, coarse > 0
     masks = torch.cat([after, F.interpolate(fine.detach(), after.shape[2:]) > 0], 1)
-    shared = _near(torch.cat([masks, ~masks], 1), _REACH).all(1, keepdim=True)
+    reach = max(1, round(_REACH * math.sqrt(after.numel() / logits.numel())))
+    shared = _near(torch.cat([masks, ~masks], 1), reach).all(1, keepdim=True)
     trust = ((_thickness(before) - _THIN) / (_THICK - _THIN)).clamp(0, 1).to(logits.dtype)
     overruled = trust * ~shared
     # Where the copy's decision stands, the input keeps detail that the copy cannot show.

@@ -40,7 +40,9 @@ def likelihood_ratios(masks: Tensor, bins: Tensor) -> Tensor:
     """For each bin, the log of its share of a mask (N, 1, H, W) over its share of the rest."""
     index = 2 * bins + masks.reshape(-1)
     counts = index.new_zeros(2 * _COLOURS * len(masks))
-    counts = counts.scatter_add_(0, index, index.new_ones(()).expand_as(index)).view(-1, _COLOURS, 2)
+    counts = counts.scatter_add_(0, index, index.new_ones(()).expand_as(index)).view(
+        -1, _COLOURS, 2
+    )
     shares = (counts / counts.sum(1, keepdim=True).clamp_min(1) + 3e-4).log()
     return (shares[..., 1] - shares[..., 0]).view(-1)
 
