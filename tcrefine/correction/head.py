@@ -16,6 +16,7 @@ from tcrefine.imaging.evidence import (
 )
 
 HARMONICS = 5  # the cost's learned terms: 1, cos θ, sin θ, cos 2θ, sin 2θ
+_DEAD = -1000.0  # a ReLU's input; those of a live layer are within about 100 of zero
 _UNSURE = 1.0  # a logit
 _REACH = 6  # of the second round from the first one's boundary, at half resolution
 
@@ -55,20 +56,39 @@ class _Conv(nn.Module):
 class _Level(nn.Module):
     """One level of a U-Net: halve, visit the levels below, and add the result to the input."""
 
+    dead = False  # its last ReLU passes nothing, so it adds only a constant
+
     def __init__(self, outer: int, width: int, *below: int) -> None:
         super().__init__()
         self.down, self.first = _Conv(outer, width, 4, 2), _Conv(width, width, gain=0.5)
         self.below = _Level(width, *below) if below else None
         self.second, self.up = _Conv(width, width), _Conv(width, outer, 1, gain=0.5)
 
-    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+    def drive(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        """The input of its last ReLU."""
         inner = self.down(x).relu_()
         inner = self.first(inner).add_(inner).relu_()
         if context is not None:
             inner = inner + context
         if self.below is not None:
             inner = self.below(inner)
-        return _resize(self.up(self.second(inner).relu_()), x).add_(x)
+        return self.second(inner)
+
+    def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        if self.dead:
+            return x + self.up.bias.to(x.dtype)[:, None, None]
+        return _resize(self.up(self.drive(x, context).relu_()), x).add_(x)
+
+
+@torch.no_grad()
+def _note_if_dead(level: _Level, _: object) -> None:
+    """In `photo` and `atrium` the coarse level died in training, with values of up to 10⁸.
+
+    Running it takes over a quarter of the head's time, and gives NaN in float16.
+    """
+    probe = torch.ones(1, len(level.up.bias), 8, 8, device=level.up.bias.device)
+    with torch.autocast(probe.device.type, enabled=False):
+        level.dead = bool(level.drive(probe).max() < _DEAD)
 
 
 def _resize(planes: Tensor, like: Tensor) -> Tensor:
@@ -105,6 +125,7 @@ class Head(nn.Module):
         self.coarse_mix, self.coarse_out = _Conv(32, 32), _Conv(32, 4, 1, gain=0.1)
         self.fine_in, self.fine = _Conv(8, 16, 4, 2), _Level(16, 32)
         self.fine_mix, self.fine_out = _Conv(16, 16), _Conv(16, 4 + HARMONICS, gain=0)
+        self.coarse.register_load_state_dict_post_hook(_note_if_dead)
 
     def forward(self, logits: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
         """Logits (N, 1, H, W) and images (N, 3, H, W) to logits and (N, 5, H/2, W/2) terms."""
@@ -128,9 +149,7 @@ class Head(nn.Module):
                 evidence,
                 torch.ones_like(belief),
             )
-        context = self.coarse_mix(
-            self.coarse(self.coarse_in(torch.cat(planes, 1)).relu_())
-        ).relu_()
+        context = self.coarse_mix(self.coarse(self.coarse_in(torch.cat(planes, 1)).relu_())).relu_()
         change = F.pixel_shuffle(self.coarse_out(context), 2).to(logits.dtype)
 
         with exact:
