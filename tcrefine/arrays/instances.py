@@ -60,9 +60,9 @@ def _background(given: Ints, claimed: Bools) -> Bools:
 def _rooted_in(given: Bools, mask: Bools) -> Bools:
     """The pieces of `mask` that hold `MIN_AREA` pixels of `given`, or half of one of its pieces.
 
-    The others are look-alikes and crumbs.
+    The others are look-alikes, and crumbs that touch it at a corner or not at all.
     """
-    roots, pieces = (ndimage.label(part, np.ones((3, 3)))[0] for part in (given, mask))
+    roots, pieces = (ndimage.label(part)[0] for part in (given, mask))
     needed = np.minimum(np.bincount(roots[given]) / 2, MIN_AREA)[roots[given]]
     held = np.bincount(pieces[given], 1 / needed, pieces.max() + 1)
     return np.asarray(mask & (held > 0.999)[pieces])
