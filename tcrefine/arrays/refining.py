@@ -22,6 +22,7 @@ from tcrefine.arrays.labels import (
     softness,
 )
 from tcrefine.arrays.pixels import as_batch, unit_image
+from tcrefine.arrays.support import is_unfounded
 from tcrefine.arrays.windows import Window, place_options, seen_from
 from tcrefine.geometry.contours import Contour
 from tcrefine.layer.checkpoint import Location, bundled_names
@@ -112,6 +113,9 @@ def refine(
 ) -> Result:
     """Refine a mask on its image.
 
+    Where the change to a hard mask would mostly find no stronger edge than the mask already has,
+    its curves are drawn without the image, and so stay where they are.
+
     Args:
         image: (H, W) or (H, W, channels), integer or float, in any range.
         mask: (H, W) of bool or integer labels with background 0, which may be classes or
@@ -133,7 +137,12 @@ def refine(
         unknown = ignored(given, ignore)
         classes = encode_labels(filled(given, unknown))
 
-    index, contours = _refine_classes(open_refiner(refiner), pixels, classes, options)
+    module = open_refiner(refiner)
+    index, contours = _refine_classes(module, pixels, classes, options)
+    # Probabilities say where they may be moved. A hard mask is taken at its word without evidence.
+    guarded = classes.soft_logits is None and options.get("preset", module.options.preset) is None
+    if guarded and is_unfounded(pixels, classes.numbers, index):
+        index, contours = _refine_classes(module, np.zeros_like(pixels), classes, options)
     hard = classes.labels[index]
     if unknown is not None:
         hard[unknown] = ignore
