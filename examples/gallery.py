@@ -6,17 +6,15 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from PIL import Image
 from skimage import data
 
+from examples.demo import before_and_after
 from examples.figures import followed, hairpin, horseshoe, outlined, spiral
 from tcrefine import Options, TCSegmenter
 from tcrefine.arrays.pixels import as_batch, unit_image
-from tcrefine.cli.commands import segment_picture
 from tcrefine.costs.interface import Scene
 from tcrefine.costs.nodes import gather_nodes
 from tcrefine.geometry.band import lay_out
-from tcrefine.io.overlay import draw_overlay
 from tcrefine.solver import minimal_path
 
 _FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
@@ -116,19 +114,13 @@ def stages() -> Figure:
     return figure
 
 
-def demo() -> Image.Image:
-    photo = unit_image(data.astronaut())
-    before, result = segment_picture(photo, TCSegmenter.load("photo"))
-    return draw_overlay(photo, before, result.mask, result.contours).resize((560, 560))
-
-
 if __name__ == "__main__":
     for draw, name in (
         (models, "models.png"),
         (hairpins, "hairpin.jpg"),
         (concave_shapes, "concave.jpg"),
         (stages, "stages.jpg"),
+        (before_and_after, "demo.jpg"),
     ):
         draw().savefig(_FOLDER / name, dpi=95)
         print(_FOLDER / name)
-    demo().save(_FOLDER / "demo.jpg", quality=85, subsampling=0)

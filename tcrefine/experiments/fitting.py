@@ -32,7 +32,7 @@ def trainer_settings(flags: Sequence[str]) -> dict[str, Any]:
     parser = LightningArgumentParser(exit_on_error=False)
     parser.add_lightning_class_args(L.Trainer, "trainer")
     try:
-        parsed = parser.instantiate_classes(parser.parse_args(list(flags), defaults=False))
+        parsed = parser.instantiate(parser.parse_args(list(flags), defaults=False))
     except ArgumentError as error:
         raise ValueError(f"Lightning's Trainer takes no such setting. {error}") from None
     return dict(vars(parsed["trainer"])) if "trainer" in parsed else {}

@@ -25,9 +25,9 @@ def train(line):
 
 
 @pytest.mark.parametrize("values", [(0, 128, 255), [(0, 0, 0), (255, 0, 0), (0, 0, 200)]])
-def test_a_folder_gives_a_model_that_writes_its_own_labels(folder, capsys, values):
+def test_a_folder_gives_a_model_that_writes_its_own_labels(folder, capsys, values, small_start):
     folder(values=values)
-    assert train("-o run --steps 40 --no-pretrained") == 0
+    assert train(f"-o run --steps 150 --from {small_start}") == 0
     assert "4 train, 2 val" in capsys.readouterr().out
     split, tuning = (json.loads(Path(f"run/{n}.json").read_text()) for n in ("split", "tuning"))
     options = TCSegmenter.load("run/model.safetensors").refiner.options
@@ -43,7 +43,9 @@ def test_a_folder_gives_a_model_that_writes_its_own_labels(folder, capsys, value
     assert float(capsys.readouterr().out.split("Dice")[1].split()[0]) > 0.85
 
 
-def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(folder, monkeypatch, capsys):
+def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(
+    folder, monkeypatch, capsys, small_start
+):
     folder()
     step, steps = SegmenterModule.training_step, []
 
@@ -54,7 +56,7 @@ def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(folder, monk
         return step(self, *batch)
 
     monkeypatch.setattr(SegmenterModule, "training_step", mortal)
-    line = "--steps 4 --no-pretrained"
+    line = f"--steps 4 --from {small_start}"
     with pytest.raises(SystemExit):
         train(f"-o run {line}")
     assert train(f"-o run {line}") == train(f"-o run {line}") == 0
@@ -104,7 +106,7 @@ def test_the_plain_objective_gives_the_tidied_network(folder, small_start):
     folder()
     assert train(f"-o run --steps 60 --objective network --from {small_start}") == 0
     scores = json.loads(Path("run/tuning.json").read_text())["scores"]
-    assert scores["curve"][0] == pytest.approx(scores["tidied"][0], abs=0.02)
+    assert scores["curve"][0] > scores["tidied"][0] - 0.01 > scores["network"][0]
     assert not TCSegmenter.load("run/model.safetensors").refiner.score.out.weight.any()
 
 

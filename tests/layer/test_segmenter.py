@@ -11,7 +11,7 @@ from safetensors.torch import load_file, save_file
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.functional import closed_geodesic
 from tcrefine.metrics import dice
-from tests.drawn import dice_loss, flower, image_tensor, soft_logits
+from tests.drawn import dice_loss, flower, image_tensor, soft_logits, three_layers
 
 FLOWER = flower()
 IMAGE = image_tensor(FLOWER)
@@ -123,3 +123,14 @@ def test_a_file_of_format_1_opens_whole():
     assert refiner.options.landmarks.tolist() == [[40, 48], [60, 48]]
     assert refiner.score.edge_weight == 3
     assert dice((refiner(soft_logits(FLOWER), IMAGE).mask[0, 0] > 0.5).numpy(), FLOWER) > 0.98
+
+
+def test_a_file_of_format_2_opens_whole():
+    """Its score was trained to find flowers from a network whose masks are too small."""
+    path = Path(__file__).with_name("format-2.safetensors")
+    segmenter = TCSegmenter.load(path, network=three_layers())
+    assert (segmenter.config.feature_layer, segmenter.config.size) == ("3", 64)
+    assert (segmenter.refiner.options.trust, segmenter.refiner.options.min_piece) == (1.2, 0.02)
+    out = segmenter(IMAGE)
+    assert dice((out.network_logits[0, 0] > 0).numpy(), FLOWER) == pytest.approx(0.873, abs=0.005)
+    assert dice((out.mask[0, 0] > 0.5).numpy(), FLOWER) == pytest.approx(0.969, abs=0.005)
