@@ -1,4 +1,4 @@
-"""`refine` against DenseCRF, on kinds of rough mask that the `photo` refiner was not fitted on."""
+"""`refine` against DenseCRF, on kinds of rough mask that it was not fitted on; and on labels."""
 
 import argparse
 from collections.abc import Callable
@@ -11,18 +11,20 @@ from PIL import Image, ImageDraw
 from safetensors.torch import load_model, save_model
 from scipy import ndimage
 from skimage.measure import approximate_polygon
-from tcrefine.training.losses import pixel_loss
 
 from benchmarks.ablation_tables import column, gain
 from benchmarks.photos import Photo, photos
 from benchmarks.report import RESULTS, RUNS, Row, cached_rows, report, table, write_rows
 from benchmarks.rivals import Crf, as_logits, dense_crf, tuned_crf
-from tcrefine import refine
+from tcrefine import TCSegmenter, refine
 from tcrefine._types import Array
 from tcrefine.arrays.pixels import as_batch
 from tcrefine.geometry.contours import level_lines, signed_area
-from tcrefine.layer.backbone import run_backbone
-from tcrefine.metrics import Scores, binary_scores
+from tcrefine.io.labelled import data_folder, labelled_pairs, read_labelled_photo
+from tcrefine.layer.backbone import BackboneConfig
+from tcrefine.losses.pixel import pixel_loss
+from tcrefine.losses.targets import Target
+from tcrefine.metrics import Scores, binary_scores, mean_and_error
 from tcrefine.training import SegmentationData
 
 _OTHER_SIZE, _OTHER_STEPS = 128, 280
@@ -30,7 +32,7 @@ _OTHER_SIZE, _OTHER_STEPS = 128, 280
 
 @cache
 @torch.enable_grad()
-def _other_network() -> torch.nn.Module:
+def _other_network() -> TCSegmenter:
     """A U-Net at 128 pixels, briefly trained."""
     path = RUNS / "other-network.safetensors"
     torch.manual_seed(1)
@@ -38,6 +40,9 @@ def _other_network() -> torch.nn.Module:
         "tu-resnet18",
         encoder_weights=None if path.exists() else True,
         decoder_channels=(64, 48, 32, 16, 16),
+    )
+    segmenter = TCSegmenter(
+        network=network, mean=BackboneConfig.mean, std=BackboneConfig.std, size=_OTHER_SIZE
     )
     if not path.exists():
         loader = SegmentationData("msra", size=_OTHER_SIZE).train_dataloader()
@@ -49,22 +54,21 @@ def _other_network() -> torch.nn.Module:
             range(_OTHER_STEPS), (b for _ in range(_OTHER_STEPS) for b in loader), strict=False
         ):
             with torch.autocast("cpu"):
-                logits = run_backbone(network, batch["image"], _OTHER_SIZE)
+                logits = segmenter.network_logits(batch["image"])
             optimiser.zero_grad()
-            pixel_loss(logits, batch["target"], batch["weight"]).backward()
+            target = Target(batch["target"], batch["weight"], exclusive=False)
+            pixel_loss(logits.float(), target, 1, "image").backward()
             optimiser.step()
             schedule.step()
         path.parent.mkdir(exist_ok=True)
         save_model(network, str(path))
     load_model(network, path)
-    return network.eval()
+    return segmenter.eval()
 
 
 @torch.no_grad()
 def _from_other_network(photo: Photo) -> Array:
-    return (
-        run_backbone(_other_network(), as_batch(photo.image), _OTHER_SIZE)[0, 0].sigmoid().numpy()
-    )
+    return _other_network().network_logits(as_batch(photo.image))[0, 0].sigmoid().numpy()
 
 
 def _blocky(photo: Photo) -> Array:
@@ -100,7 +104,6 @@ KINDS: dict[str, Callable[[Photo], Array]] = {
     "blocky": _blocky,
     "polygons": _polygons,
     "hazy": _hazy,
-    "label": lambda photo: photo.label,
 }
 
 
@@ -127,6 +130,15 @@ def _measure(kind: str, method: str, split: str, refiner: str) -> list[Row]:
     ]
 
 
+def _given_the_label(data: str, split: str, refiner: str) -> list[Row]:
+    rows = []
+    for paths in labelled_pairs(data_folder(data) / split):
+        image, labels = read_labelled_photo(*paths)
+        scores = binary_scores(refine(image, labels > 0, refiner=refiner).mask, labels > 0)
+        rows.append({"name": paths[0].stem, **scores._asdict()})
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--split", choices=("val", "test"), default="val")
@@ -135,7 +147,7 @@ def main() -> None:
     split, lines, everything = arguments.split, [], []
     for kind in KINDS:
         results = {}
-        for method in ("input", "refine") if kind == "label" else ("input", "DenseCRF", "refine"):
+        for method in ("input", "DenseCRF", "refine"):
             path = RUNS / "ablation" / f"rough-{split}" / f"{kind}-{method}.csv"
             results[method] = cached_rows(
                 path, partial(_measure, kind, method, split, arguments.refiner)
@@ -145,14 +157,20 @@ def main() -> None:
             m: f"{column(r, 'dice').mean():.4f} / {column(r, 'boundary_f').mean():.3f}"
             for m, r in results.items()
         }
-        duel = [
-            gain(results["refine"], results["DenseCRF"], k) if kind != "label" else ""
-            for k in ("dice", "boundary_f")
-        ]
-        lines.append([kind, cells["input"], cells.get("DenseCRF", ""), cells["refine"], *duel])
+        duel = [gain(results["refine"], results["DenseCRF"], k) for k in ("dice", "boundary_f")]
+        lines.append([kind, *cells.values(), *duel])
+    exact = []
+    for data in ("msra", "polyps", "breast", "fetal"):
+        path = RUNS / "ablation" / f"rough-{split}" / f"label-{data}.csv"
+        rows = cached_rows(path, partial(_given_the_label, data, split, arguments.refiner))
+        everything += [{"kind": f"{data} label", "method": "refine", **row} for row in rows]
+        dice = column(rows, "dice")
+        mean = "{:.4f} ± {:.4f}".format(*mean_and_error(dice))
+        exact.append([f"`{data}`", mean, f"{np.mean(dice < 0.97):.1%}", f"{dice.min():.3f}"])
     write_rows((RESULTS if split == "test" else RUNS / "ablation") / "rough-masks.csv", everything)
     header = ["mask", "input: Dice / F", "DenseCRF", "`refine`", "Δ Dice over DenseCRF", "Δ F"]
-    report(split, "rough-masks", table(header, lines))
+    kept = table(["given the exact label", "Dice", "under 0.97", "worst"], exact)
+    report(split, "rough-masks", f"{table(header, lines)}\n\n{kept}")
 
 
 if __name__ == "__main__":
