@@ -142,7 +142,10 @@ def refine(
     # Probabilities say where they may be moved. A hard mask is taken at its word without evidence.
     guarded = classes.soft_logits is None and options.get("preset", module.options.preset) is None
     if guarded and is_unfounded(pixels, classes.numbers, index):
-        index, contours = _refine_classes(module, np.zeros_like(pixels), classes, options)
+        blind = _refine_classes(module, np.zeros_like(pixels), classes, options)
+        # Thin limbs may need the image to survive.
+        if (blind[0] != classes.numbers).sum() < (index != classes.numbers).sum():
+            index, contours = blind
     hard = classes.labels[index]
     if unknown is not None:
         hard[unknown] = ignore
