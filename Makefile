@@ -30,10 +30,12 @@ ablation: .venv/.bench
 	$(BIN)/python -m benchmarks.shipped --split $(SPLIT)
 	$(BIN)/python -m benchmarks.rough_masks --split $(SPLIT)
 	$(BIN)/python -m benchmarks.tracing --split $(SPLIT)
+	$(BIN)/python -m benchmarks.large_images --split $(SPLIT)
 
 bench: .venv/.bench .venv-agd/.ready
 	OMP_NUM_THREADS=1 $(AGD)/python -m benchmarks.solver_speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.instances
 
 compare-solvers: .venv-agd/.ready
 	$(AGD)/python -m benchmarks.compare_solvers

@@ -11,8 +11,8 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-from benchmarks.ablation_tables import column, gain, paired
 from benchmarks.cases import cases
+from benchmarks.paired import column, gain, paired
 from benchmarks.report import RESULTS, ROOT, RUNS, Row, cached_rows, publish, table, write_rows
 from benchmarks.rivals import Crf, dense_crf
 from benchmarks.usage import measured

@@ -12,7 +12,7 @@ from safetensors.torch import load_model, save_model
 from scipy import ndimage
 from skimage.measure import approximate_polygon
 
-from benchmarks.ablation_tables import column, gain
+from benchmarks.paired import column, gain
 from benchmarks.photos import Photo, photos
 from benchmarks.report import RESULTS, RUNS, Row, cached_rows, report, table, write_rows
 from benchmarks.rivals import Crf, as_logits, dense_crf, tuned_crf

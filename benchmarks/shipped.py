@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.ablation_tables import column, gain
 from benchmarks.cases import Method, cases, measure
+from benchmarks.paired import column, gain
 from benchmarks.report import RESULTS, ROOT, RUNS, Row, cached_rows, report, table, write_rows
 from benchmarks.rivals import Crf, dense_crf, tuned_crf
 from tcrefine import TCGeodesicRefiner

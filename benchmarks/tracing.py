@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from skimage.morphology import skeletonize
 
-from benchmarks.ablation_tables import column, gain
+from benchmarks.paired import column, gain
 from benchmarks.photos import Photo, photos
 from benchmarks.report import RESULTS, RUNS, Row, cached_rows, report, table, write_rows
 from benchmarks.rivals import grab_cut

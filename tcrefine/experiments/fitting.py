@@ -21,6 +21,7 @@ from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.training.datasets import Sample
 from tcrefine.training.draws import stream
 from tcrefine.training.module import SegmenterModule
+from tcrefine.training.saving import listed, with_whole_files
 
 RESUME_POINT = "last.ckpt"
 _RESUME_EVERY = 50  # steps
@@ -126,8 +127,10 @@ def fit(
         **settings,
         "limit_val_batches": 0,
     }
-    given = settings.get("callbacks") or []
-    callbacks = [*given] if isinstance(given, list) else [given]
+    callbacks, plugins = (
+        listed(settings.get("callbacks")),
+        with_whole_files(settings.get("plugins")),
+    )
     if settings.get("enable_checkpointing", True):
         every = min(_RESUME_EVERY, max(plan.steps // 5, 1))
         callbacks.append(
@@ -139,11 +142,14 @@ def fit(
         callbacks.append(_Progress(title))
     last = folder / RESUME_POINT
     with _quiet():
-        trainer = L.Trainer(**{**settings, "callbacks": callbacks})
-        trainer.fit(
-            module,
-            datamodule=_Data(plan, segmenter),
-            ckpt_path=last if last.exists() else None,
-            weights_only=True,
-        )
+        trainer = L.Trainer(**{**settings, "callbacks": callbacks, "plugins": plugins})
+        resume = last if last.exists() else None
+        try:
+            trainer.fit(
+                module, datamodule=_Data(plan, segmenter), ckpt_path=resume, weights_only=True
+            )
+        except SystemExit as stop:  # Lightning would end in silence, and on SIGTERM with status 0
+            if trainer.received_sigterm or isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
     return trainer.is_global_zero

@@ -121,7 +121,7 @@ def make_plan(
     return Plan(data, steps, size, batch_size, spacing, accelerator, precision, start, pretrained)
 
 
-def new_segmenter(plan: Plan, *, download: bool = True) -> TCSegmenter:
+def new_segmenter(plan: Plan, *, download: bool = True, keep_head: bool = True) -> TCSegmenter:
     """A model with a learned score, and whichever of the start's weights still fit it."""
     data, start, scans = plan.data, plan.start, plan.spacing is not None
     wanted: dict[str, Any] = {
@@ -147,7 +147,7 @@ def new_segmenter(plan: Plan, *, download: bool = True) -> TCSegmenter:
         raise ValueError(
             f"Your network gives {given} channel(s), and the data needs {data.classes}."
         )
-    if isinstance(start.refiner.correction, Head):
+    if keep_head and isinstance(start.refiner.correction, Head):
         segmenter.refiner = TCGeodesicRefiner(features=segmenter.refiner.features, head=True)
     shapes = {name: tensor.shape for name, tensor in segmenter.state_dict().items()}
     fitting = {k: v for k, v in start.state_dict().items() if shapes.get(k) == v.shape}

@@ -54,17 +54,17 @@ def run(
 ) -> bool:
     """Leave a tuned model in `folder`. Returns whether this is the first process."""
     untuned, last = folder / _UNTUNED, folder / RESUME_POINT
+    learned = training["objective"] == "curve"
     if (folder / MODEL).exists():
         return True
     write_text(folder / _SPLIT, json.dumps(plan.data.names(), indent=1) + "\n", overwrite=True)
     if not untuned.exists():
         torch.manual_seed(seed)
-        segmenter = new_segmenter(plan, download=not last.exists())
+        segmenter = new_segmenter(plan, download=not last.exists(), keep_head=learned)
         if not fit(segmenter, plan, folder, training, trainer or {}, title):
             return False
         segmenter.save(untuned)
     segmenter = _load(untuned, plan)  # in the precision that users will get
-    learned = training["objective"] == "curve"
     tuned = tune(segmenter, tuning_cases(plan.data, segmenter), learned=learned)
     segmenter.refiner.set_options(**tuned.options)
     write_text(folder / _TUNING, json.dumps(tuned._asdict(), indent=1) + "\n", overwrite=True)

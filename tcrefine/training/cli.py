@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 from tcrefine.training.data import SegmentationData
 from tcrefine.training.module import SegmenterModule
+from tcrefine.training.saving import listed, with_whole_files
 
 RESULT = "model.safetensors"
 
@@ -61,10 +62,11 @@ class TrainingCLI(LightningCLI):
             enable_version_counter=False,
         )
         settings["callbacks"] = [
-            *(settings["callbacks"] or []),
+            *listed(settings["callbacks"]),
             latest,
             _Snapshots(self.config["snapshots"]),
         ]
+        kwargs["plugins"] = with_whole_files(settings["plugins"])
         if settings["logger"] is None:
             kwargs["logger"] = CSVLogger(folder, "logs", flush_logs_every_n_steps=10)
         return super().instantiate_trainer(**kwargs)
