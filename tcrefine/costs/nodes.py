@@ -1,17 +1,19 @@
 """Reading images at a band's nodes, so that costs never touch the rest of the image."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tcrefine._types import Floats
+from tcrefine._types import Floats, Ints
 from tcrefine.geometry.band import Band
 from tcrefine.geometry.priors import unit_vectors
 
 _SMOOTH = np.array([0.135, 0.365, 0.365, 0.135])
 _DERIVE = np.array([-0.2, -0.2, 0.2, 0.2]) * 1.25
+_SLOPES = np.stack([np.outer(_SMOOTH, _DERIVE).ravel(), np.outer(_DERIVE, _SMOOTH).ravel()])
 
 
 class Nodes(NamedTuple):
@@ -22,6 +24,7 @@ class Nodes(NamedTuple):
     sign: Tensor  # -1 around a hole, whose curve runs against the object's own contour
     states: Tensor  # the admissible states, as indices into a table (N, K)
     harmonics: Tensor  # (5, K): 1, cos θ, sin θ, cos 2θ, sin 2θ
+    slopes: Tensor  # (2, 16): filters for d/dx and d/dy on the 4 x 4 pixels around a node
 
 
 def harmonics(orientations: int) -> Floats:
@@ -29,15 +32,31 @@ def harmonics(orientations: int) -> Floats:
     return np.stack([np.ones_like(cos), cos, sin, cos**2 - sin**2, 2 * sin * cos])
 
 
+def gather_batch(batch: Sequence[list[Band]], like: Tensor) -> list[Nodes]:
+    """The nodes of each mask's bands, which all go to the device together."""
+    if not batch:
+        return []
+    columns: list[Ints] = []
+    for bands in batch:
+        sides = [1 - 2 * band.piece.is_hole for band in bands]
+        columns += [
+            *np.concatenate([band.corners for band in bands]).T,
+            np.repeat(sides, [len(band.domain.nodes) for band in bands]),
+            np.flatnonzero(np.concatenate([band.domain.admissible for band in bands])),
+        ]
+    sent = torch.as_tensor(np.concatenate(columns, dtype=np.int64), device=like.device)
+    parts = sent.split([len(column) for column in columns])
+    tables = [
+        like.new_tensor(t) for t in (harmonics(batch[0][0].domain.admissible.shape[1]), _SLOPES)
+    ]
+    return [
+        Nodes(x, y, sign.to(like.dtype), states, *tables)
+        for x, y, sign, states in zip(*(parts[n::4] for n in range(4)), strict=True)
+    ]
+
+
 def gather_nodes(bands: list[Band], like: Tensor) -> Nodes:
-    corners = np.concatenate([band.corners for band in bands])
-    admissible = np.concatenate([band.domain.admissible for band in bands])
-    sign = np.repeat([1 - 2 * b.piece.is_hole for b in bands], [len(b.domain.nodes) for b in bands])
-    x, y = torch.as_tensor(corners.T, device=like.device).long()
-    states = torch.as_tensor(np.flatnonzero(admissible), device=like.device)
-    return Nodes(
-        x, y, like.new_tensor(sign), states, like.new_tensor(harmonics(admissible.shape[1]))
-    )
+    return gather_batch([bands], like)[0]
 
 
 def around(planes: Tensor, nodes: Nodes, side: int) -> Tensor:
@@ -64,12 +83,12 @@ def beyond_image(nodes: Nodes, shape: torch.Size) -> Tensor:
 
 def structure_tensor(planes: Tensor, nodes: Nodes) -> Tensor:
     """⟨n⊥, JJᵀ n⊥⟩ at σ ≈ 1, as coefficients (N, 3) of 1, cos 2θ and sin 2θ."""
-    filters = np.stack([np.outer(_SMOOTH, _DERIVE).ravel(), np.outer(_DERIVE, _SMOOTH).ravel()])
-    dx, dy = (planes.new_tensor(filters) @ around(planes, nodes, 4)).unbind(1)
+    dx, dy = (nodes.slopes.to(planes.dtype) @ around(planes, nodes, 4)).unbind(1)
     xx, yy, xy = (dx * dx).sum(0), (dy * dy).sum(0), (dx * dy).sum(0)
     return torch.stack([(xx + yy) / 2, (yy - xx) / 2, -xy], dim=1)
 
 
 def at_states(coefficients: Tensor, nodes: Nodes, harmonics: list[int]) -> Tensor:
     """Evaluate coefficients (N, len(harmonics)) of the given harmonics at each state."""
-    return (coefficients @ nodes.harmonics[harmonics]).view(-1).index_select(0, nodes.states)
+    rows = torch.stack([nodes.harmonics[n] for n in harmonics])
+    return (coefficients @ rows).view(-1).index_select(0, nodes.states)

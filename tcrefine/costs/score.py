@@ -1,6 +1,7 @@
 """The untrained orientation score: cheap where the logit is zero, and along the image's edges."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tcrefine._types import Bools
@@ -26,9 +27,8 @@ def edge_score(planes: Tensor, nodes: Nodes, on_border: Tensor) -> Tensor:
     tensor = structure_tensor(planes, nodes)
     some = tensor[:: 1 + len(tensor) // 2000, 0]
     typical = 2 * some.kthvalue(max(1, round(0.98 * len(some)))).values + 1e-5
-    tensor = torch.where(
-        on_border[:, None] > 0, on_border[:, None] * tensor.new_tensor([1, 0, 0]), tensor / typical
-    )
+    border = F.pad(on_border[:, None].to(tensor.dtype), (0, 2))
+    tensor = torch.where(on_border[:, None] > 0, border, tensor / typical)
     return at_states(tensor, nodes, [0, 3, 4]).clamp(1e-4, _STRONGEST_EDGE**2).sqrt()
 
 

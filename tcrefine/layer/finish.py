@@ -1,5 +1,6 @@
 """From drawn curves to the masks and contours that a refiner returns."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -8,24 +9,27 @@ from tcrefine.geometry.closed import OK, Curve
 from tcrefine.geometry.contours import Contour
 from tcrefine.geometry.statuses import contours_of
 from tcrefine.imaging.resize import resize
+from tcrefine.layer.curves import Drawn
 from tcrefine.layer.outputs import fields_on_cpu
 from tcrefine.layer.threads import each
 
 _SHARPEST = 8.0
 
 
-def settled(
-    mask: Tensor, logits: Tensor, layout: Layout, curves: list[Curve], pull: Tensor
-) -> Tensor:
-    """A drawn mask (H, W), whose half-covered pixels lean the way of their logits."""
-    if all(curve.status != OK for curve in curves):
-        # Probabilities, so that even an empty mask can learn; but what was dropped stays so.
-        kept = torch.as_tensor(layout.mask, device=mask.device)
-        return torch.where(kept == (logits > 0), logits.sigmoid(), mask)
-    edge = ((mask > 0) & (mask < 1)).view(-1).nonzero()[:, 0]
-    share, lean = mask.view(-1)[edge], (logits.view(-1)[edge] / 2).tanh()
+def settled(drawn: Drawn, logits: Tensor, layouts: list[Layout], pull: Tensor) -> Tensor:
+    """The drawn masks (N, H, W), whose half-covered pixels lean the way of their logits."""
+    masks = drawn.masks
+    edge = ((masks > 0) & (masks < 1)).view(-1).nonzero()[:, 0]
+    share, lean = masks.view(-1)[edge], (logits.view(-1)[edge] / 2).tanh()
     claim = share * (pull.to(lean.dtype) * lean).exp()
-    return mask.view(-1).index_copy(0, edge, claim / (claim + (1 - share))).view_as(mask)
+    masks = masks.view(-1).index_copy(0, edge, claim / (claim + (1 - share))).view_as(masks)
+    if idle := [n for n, own in enumerate(drawn.curves) if all(c.status != OK for c in own)]:
+        # Probabilities, so that even an empty mask can learn; but what was dropped stays so.
+        rows = torch.as_tensor(idle, device=masks.device)
+        kept = torch.as_tensor(np.stack([layouts[n].mask for n in idle]), device=masks.device)
+        soft = torch.where(kept == (logits[rows] > 0), logits[rows].sigmoid(), masks[rows])
+        masks = masks.index_copy(0, rows, soft)
+    return masks
 
 
 def enlarged(shares: Tensor, shape: tuple[int, int], *, exclusive: bool) -> tuple[Tensor, Tensor]:

@@ -14,12 +14,10 @@ from tcrefine.correction.head import Head
 from tcrefine.costs.interface import Scene
 from tcrefine.costs.learned import LearnedScore
 from tcrefine.costs.score import OrientationScore
-from tcrefine.geometry.band import Layout
 from tcrefine.imaging.logits import margins, object_logits, probabilities, tidied
 from tcrefine.imaging.resize import resize
 from tcrefine.layer.checkpoint import Checkpoint, Location, read_checkpoint, write_checkpoint
 from tcrefine.layer.classes import partition
-from tcrefine.layer.curves import Drawn
 from tcrefine.layer.finish import all_contours, enlarged, settled, tied
 from tcrefine.layer.inputs import check_feature_count, check_features, check_pair
 from tcrefine.layer.options import Options, checked_options, plain
@@ -135,7 +133,8 @@ class TCGeodesicRefiner(nn.Module):
                 # Lay out the problems, and draw their curves.
                 tasks = _tasks(objects, given, picture, terms, parts, options)
                 layouts, drawn = run_rounds(tasks, parts.search, options.rounds, image)
-                mask = drawn.masks if parts.single else self._settled(objects, layouts, drawn)
+                mask, planes = drawn.masks, objects.flatten(0, 1)
+                mask = mask if parts.single else settled(drawn, planes, layouts, self.settling)
                 mask, energy = mask.view(objects.shape), drawn.energies.view(energy.shape)
                 mask = partition(mask, start) if exclusive else mask
                 smooth, mask = enlarged(mask, shape, exclusive=exclusive)
@@ -149,10 +148,6 @@ class TCGeodesicRefiner(nn.Module):
         return RefinerOutput(
             mask.to(logits.dtype), corrected.to(logits.dtype), energy, contours, score=score
         )
-
-    def _settled(self, objects: Tensor, layouts: list[Layout], drawn: Drawn) -> Tensor:
-        items = zip(drawn.masks, objects.flatten(0, 1), layouts, drawn.curves, strict=True)
-        return torch.stack(each_on(objects.device, lambda i: settled(*i, self.settling), items))
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the weights and options to a safetensors file."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tcrefine._types import Bools, Floats
-from tcrefine.costs.nodes import Nodes, gather_nodes
+from tcrefine.costs.nodes import Nodes, gather_batch
 from tcrefine.geometry.band import Layout, Priors, lay_out
 from tcrefine.geometry.closed import OK, Curve, Search
 from tcrefine.geometry.doubt import Doubt
@@ -48,15 +48,19 @@ def _one_round(
     tasks: list[Task], search: Search, like: Tensor
 ) -> tuple[list[Task], list[Layout], Drawn]:
     prepared = each(_prepare, tasks)
-
-    def cost(item: tuple[Task, Layout]) -> Tensor:
-        task, layout = item
-        if not any(band.domain.admissible.any() for band in layout.bands):
-            return like.new_zeros(0)
-        return task.cost(layout.mask, gather_nodes(layout.bands, like))
-
     tasks, layouts = [task for task, _ in prepared], [layout for _, layout in prepared]
-    costs = torch.cat(each_on(like.device, cost, prepared))
+    posed = [
+        (t, layout)
+        for t, layout in prepared
+        if any(b.domain.admissible.any() for b in layout.bands)
+    ]
+    items = zip(posed, gather_batch([layout.bands for _, layout in posed], like), strict=True)
+
+    def cost(item: tuple[tuple[Task, Layout], Nodes]) -> Tensor:
+        (task, layout), nodes = item
+        return task.cost(layout.mask, nodes)
+
+    costs = torch.cat([like.new_zeros(0), *each_on(like.device, cost, items)])
     return tasks, layouts, draw_curves(layouts, costs, search)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tcrefine._types import Bools, Floats
 from tcrefine.costs.learned import harmonic_cost, on_border
-from tcrefine.costs.nodes import gather_nodes, harmonics
+from tcrefine.costs.nodes import gather_batch, harmonics
 from tcrefine.geometry.band import Layout, lay_out
 from tcrefine.geometry.closed import OK
 from tcrefine.imaging.filters import at_corners
@@ -68,15 +68,21 @@ def likelihood_loss(score: Tensor, outlines: Outlines) -> Tensor:
     return (losses * labelled).sum() / labelled.sum().clamp_min(1)
 
 
-def _problems(label: Bools, scale: float) -> tuple[Layout, Layout, Floats]:
-    """A label's narrow and wide bands, and how far each pixel lies from its outline."""
+class _Problems(NamedTuple):
+    near: Layout
+    wide: Layout
+    distance: Floats  # from the label's outline to each pixel
+
+
+def _problems(label: Bools, scale: float) -> _Problems:
     near, wide = (
         lay_out(label, Options(band_width=width).priors(label.shape))
         for width in (_NEAR, max(_WIDE * scale, _NEAR))
     )
     # The frame makes the image's border part of the outline where it ends the object.
     inside = ndimage.distance_transform_edt(np.pad(label, 1))[1:-1, 1:-1]
-    return near, wide, np.where(label, inside, ndimage.distance_transform_edt(~label)) - 1
+    distance = np.where(label, inside, ndimage.distance_transform_edt(~label)) - 1
+    return _Problems(near, wide, distance)
 
 
 def margin_loss(score: Tensor, outlines: Outlines) -> Tensor:
@@ -87,22 +93,20 @@ def margin_loss(score: Tensor, outlines: Outlines) -> Tensor:
     """
     labels = (outlines.shares[:, 0] > 0.5).cpu().numpy()
     scale, present = length_scale(labels.shape[1:]), np.flatnonzero(labels.any((1, 2)))
-    layouts, costs = [], []
-    for n, (near, wide, distance) in zip(
-        present, each(lambda n: _problems(labels[n], scale), present), strict=True
-    ):
-        if not near.bands:
-            continue
-        start = _HEAD_START * (at_corners(score.new_tensor(distance)[None, None])[0] / scale).clamp(
-            0, _HEAD_START_REACH
-        )
-        terms = score[n] * outlines.counts[n]
-        eased = torch.cat([terms[:1] - start * outlines.counts[n], terms[1:]])
-        for layout, own in ((near, terms), (wide, eased)):
-            layouts.append(layout)
-            costs.append(harmonic_cost(own, gather_nodes(layout.bands, score)))
-    if not layouts:
+    problems = dict(
+        zip(present.tolist(), each(lambda n: _problems(labels[n], scale), present), strict=True)
+    )
+    if not (problems := {n: problem for n, problem in problems.items() if problem.near.bands}):
         return 0 * score.sum()
+    distances = score.new_tensor(np.stack([problem.distance for problem in problems.values()]))
+    starts = _HEAD_START * (at_corners(distances[:, None]) / scale).clamp(0, _HEAD_START_REACH)
+    layouts = [layout for problem in problems.values() for layout in problem[:2]]
+    terms = []
+    for n, start in zip(problems, starts, strict=True):
+        eased = torch.cat([score[n, :1] - start, score[n, 1:]])
+        terms += [score[n] * outlines.counts[n], eased * outlines.counts[n]]
+    nodes = gather_batch([layout.bands for layout in layouts], score)
+    costs = [harmonic_cost(*both) for both in zip(terms, nodes, strict=True)]
     # Held to a source on the label, the wrong curve would spend most of its energy getting there.
     drawn = draw_curves(layouts, torch.cat(costs), replace(Options().search(), free_source=True))
     # Two sums compare only if the same pieces are in both.

@@ -3,6 +3,7 @@
 import warnings
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from scipy import ndimage
@@ -21,15 +22,18 @@ class Target(NamedTuple):
 
 def _filled(shares: Tensor, known: Tensor) -> Tensor:
     """Otherwise the rim of an ignored area would be learned as a boundary."""
-    shares = shares.masked_fill(~known, 0)
-    for b, unknown in enumerate((~known[:, 0]).cpu().numpy()):
-        if unknown.any() and not unknown.all():
-            at = ndimage.distance_transform_edt(
-                unknown, return_distances=False, return_indices=True
-            )
-            rows, columns = torch.as_tensor(at, device=shares.device).long()
-            shares[b] = shares[b][:, rows, columns]
-    return shares
+    shares, unknown = shares.masked_fill(~known, 0), (~known[:, 0]).cpu().numpy()
+    if not unknown.any():
+        return shares
+    nearest = [
+        ndimage.distance_transform_edt(
+            plane & ~plane.all(), return_distances=False, return_indices=True
+        )
+        for plane in unknown
+    ]
+    at = np.ravel_multi_index(tuple(np.stack(nearest, 1)), unknown.shape[1:])
+    index = torch.as_tensor(at, device=shares.device).view(len(shares), 1, -1)
+    return shares.flatten(2).gather(2, index.expand(-1, shares.shape[1], -1)).view_as(shares)
 
 
 def checked_target(
