@@ -40,8 +40,10 @@ def likelihood_ratios(masks: Tensor, bins: Tensor) -> Tensor:
     """For each bin, the log of its share of a mask (N, 1, H, W) over its share of the rest."""
     index = 2 * bins + masks.reshape(-1)
     counts = index.new_zeros(2 * _COLOURS * len(masks))
-    counts = counts.scatter_add_(0, index, index.new_ones(()).expand_as(index)).view(
-        -1, _COLOURS, 2
+    counts = (
+        counts.scatter_add_(0, index, index.new_ones(()).expand_as(index))
+        .view(-1, _COLOURS, 2)
+        .float()
     )
     shares = (counts / counts.sum(1, keepdim=True).clamp_min(1) + 3e-4).log()
     return (shares[..., 1] - shares[..., 0]).view(-1)
@@ -60,7 +62,7 @@ class Places(NamedTuple):
 
 def place_pixels(colours: Tensor) -> Places:
     def along(count: int) -> tuple[Tensor, Tensor, Tensor]:
-        at = (torch.arange(count, device=colours.device) + 0.5) * (_CELLS / count)
+        at = (torch.arange(count, device=colours.device).float() + 0.5) * (_CELLS / count)
         between = (at - 0.5).clamp(0, _CELLS - 1.001)
         return at.long(), between.long(), between.frac().to(colours.dtype)
 

@@ -43,5 +43,5 @@ def tidied(logits: Tensor, smoothing: float, threshold: float, *, exclusive: boo
         logits = blurred.clamp_min(1e-6).log() if exclusive else blurred.logit(1e-6)
     if shift := math.log(threshold / (1 - threshold)):
         first = torch.arange(logits.shape[1], device=logits.device) < int(exclusive)
-        logits = logits - shift * ~first[:, None, None]
+        logits = logits - shift * (~first[:, None, None]).to(logits.dtype)
     return logits

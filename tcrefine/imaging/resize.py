@@ -11,7 +11,7 @@ _ANTIALIASING_DEVICES = ("cpu", "cuda")  # before torch 2.12, Apple's GPUs lack 
 
 def _weights(old: int, new: int, like: Tensor) -> Tensor:
     """The matrix (old, new) of an antialiased linear resize."""
-    identity = torch.eye(old)[None, None]
+    identity = torch.eye(old, dtype=torch.float32)[None, None]
     return F.interpolate(identity, (old, new), mode="bilinear", antialias=True)[0, 0].to(like)
 
 
@@ -53,7 +53,7 @@ def top_left(planes: Tensor, shares: Sequence[float]) -> Tensor:
         if share < 1:
             length = planes.shape[axis]
             count = max(1, round(share * length))
-            centres = torch.arange(count, device=planes.device) + 0.5
+            centres = torch.arange(count, device=planes.device).float() + 0.5
             low, high, part = _neighbours(centres * share * length / count - 0.5, length)
             part = (part[:, None] if axis == -2 else part).to(planes.dtype)
             planes = planes.index_select(axis, low).lerp(planes.index_select(axis, high), part)

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 from torchvision.models.segmentation import lraspp_mobilenet_v3_large
 
-from tcrefine import TCSegmenter
+from tcrefine import GeodesicLoss, TCGeodesicRefiner, TCSegmenter
 from tcrefine.layer.outputs import joined
 from tcrefine.training import SegmentationData, SegmenterModule
 from tests.drawn import QUIET, flower, image_tensor, soft_logits, three_layers
@@ -128,3 +128,24 @@ def test_no_gradient_needs_a_kernel_that_older_apple_gpus_lack(monkeypatch):
         names = {node.name() for node in seen}
         assert "ConvolutionBackward0" in names
         assert [name for name in names if "GridSampler" in name or "AaBackward" in name] == []
+
+
+@pytest.mark.parametrize("kind", ["untrained", "photo", "learned"])
+def test_torchs_default_type_changes_nothing(kind):
+    """Lightning's "bf16-true" sets it during each step."""
+    refiner = {"untrained": TCGeodesicRefiner(), "photo": TCGeodesicRefiner.load("photo")}.get(kind)
+    layer = "decoder" if kind == "learned" else None
+    segmenter = TCSegmenter(encoder="tu-test_resnet", size=70, refiner=refiner, feature_layer=layer)
+    image, logits = image_tensor(flower(300)), soft_logits(flower(300))
+
+    def run():
+        out = segmenter.eval()(image, logits=logits, threshold=0.3, smoothing=0.01)
+        return out.mask, out.logits, out.energy, GeodesicLoss()(out, logits > 0)
+
+    expected = run()
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        found = run()
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert all(map(torch.equal, found, expected))
