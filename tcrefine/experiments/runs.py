@@ -66,7 +66,9 @@ def run(
         segmenter.save(untuned)
     segmenter = _load(untuned, plan)  # in the precision that users will get
     tuned = tune(segmenter, tuning_cases(plan.data, segmenter), learned=learned)
-    segmenter.refiner.set_options(**tuned.options)
+    segmenter.refiner.set_options(
+        **tuned.options, grid=segmenter.grid
+    )  # which its lengths count in
     write_text(folder / _TUNING, json.dumps(tuned._asdict(), indent=1) + "\n", overwrite=True)
     segmenter.save(folder / MODEL)
     for path in (untuned, last):
