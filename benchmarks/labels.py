@@ -40,14 +40,18 @@ def _headline(results: Results) -> str:
             _means(rows, CONTROL),
             _means(rows, CURVE),
             *_gains(rows, CURVE, CONTROL),
+            " / ".join(_gains(rows, CURVE, "plain_crf")),
         ]
         for (data, labels), rows in results.items()
     ]
-    return table(["set", "labels", "tidied network: Dice / F", "curve", "Δ Dice", "Δ F"], lines)
+    return table(
+        ["set", "labels", "tidied network: Dice / F", "curve", "Δ Dice", "Δ F", "over DenseCRF"],
+        lines,
+    )
 
 
 def _controls(results: Results) -> str:
-    others = ("plain", "plain_crf", "logits_tidied")
+    others = ("plain", "logits_tidied")
     lines = [
         [f"`{data}`", labels, *(" / ".join(_gains(rows, other, CONTROL)) for other in others)]
         for (data, labels), rows in results.items()

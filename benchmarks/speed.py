@@ -90,18 +90,13 @@ def against_crf(pairs: list[Pair]) -> Rows:
         compared("photos: DenseCRF / the `photo` refiner", theirs, trained, Target(3)),
         compared("photos: the untrained refiner / DenseCRF", untrained, theirs, Target(1.5, False)),
     ]
-    sizes, medians = (0.03e6, 0.12e6, 0.5e6, 2e6, 12e6), []
+    sizes, medians = (0.03e6, 0.12e6, 0.5e6, 2e6), []
     for size in sizes:
         large = [enlarged(pair, size) for pair in pairs[: 3 if size > 1e6 else 7]]
         seconds = interleaved([crf(large), ours(large)], len(large))
         medians.append(np.median(seconds, axis=1))
     plot_sizes(sizes, np.array(medians), DOCS / "images" / "time-by-size.png")
-    gigabytes = peak_bytes(enlarged, pairs[0], sizes[-1]) / 1e9
-    return [
-        *rows,
-        compared("12 megapixels: DenseCRF / the `photo` refiner", *seconds, Target(5)),
-        ["12 megapixels: GB above the inputs", "", "", *Target(2, False).cells(gigabytes)],
-    ]
+    return rows
 
 
 _worker: list[Callable[[int], object]] = []

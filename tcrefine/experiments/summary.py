@@ -61,4 +61,9 @@ def verdict(rows: Sequence[Row]) -> str:
         f"{name} by {100 * change.mean:+.1f} points ({_CLARITY[abs(_sign(change))]})"
         for name, change in changes.items()
     )
-    return f"{opening}: against the tidied network, it changes {' and '.join(figures)}."
+    rivals = METRICS if "plain_crf" in methods_in(rows) else {}
+    beaten = [
+        name for metric, name in rivals.items() if gain(rows, CURVE, "plain_crf", metric).high < 0
+    ]
+    ending = f", but DenseCRF is clearly better in {' and '.join(beaten)}" if beaten else ""
+    return f"{opening}: against the tidied network, it changes {' and '.join(figures)}{ending}."

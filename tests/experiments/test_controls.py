@@ -101,3 +101,5 @@ def test_the_verdict_follows_the_intervals(dice, f, words):
         for n, e in enumerate([0.02, -0.02] * 5)
     ]
     assert words in verdict(rows)
+    crf = [r | {"method": "plain_crf", "boundary_f": 0.5} for r in rows if r["method"] == "curve"]
+    assert verdict(rows + crf).endswith("but DenseCRF is clearly better in boundary F.")
