@@ -66,8 +66,7 @@ def run(
         segmenter.save(untuned)
     segmenter = _load(untuned, plan)  # in the precision that users will get
     tuned = tune(segmenter, tuning_cases(plan.data, segmenter), learned=learned)
-    # The tuned lengths count in pixels of that grid.
-    segmenter.refiner.set_options(**tuned.options, grid=segmenter.grid)
+    segmenter.refiner.set_options(**tuned.options)
     write_text(folder / _TUNING, json.dumps(tuned._asdict(), indent=1) + "\n", overwrite=True)
     segmenter.save(folder / MODEL)
     for path in (untuned, last):

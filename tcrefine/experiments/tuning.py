@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +17,8 @@ from tcrefine.layer.outputs import hard_labels
 from tcrefine.layer.parts import length_scale
 from tcrefine.layer.segmenter import TCSegmenter
 
-# The curve hugs the tidied outline, and only closes and checks it.
 _MILDEST = {"trust": 0.0, "band_width": 1.5, "model": "rsf", "turning_radius": 1.0, "rounds": 1}
+_FINER, _FINE_ENOUGH = 4, 512
 
 
 class Tuned(NamedTuple):
@@ -37,6 +37,15 @@ def corrected(segmenter: TCSegmenter, case: Case) -> Case:
     if segmenter.refiner.correction is None:
         return case
     return replace(case, logits=case.refined(segmenter, curves=False).logits)
+
+
+def _mildest(tidy: Tidy, grid: int | None) -> Settings:
+    """A curve that only closes and checks the tidied outline.
+
+    Where the logits are faint it would cut across its band, so a finer grid makes that band thin.
+    """
+    finer = grid and max(grid, min(_FINER * grid, _FINE_ENOUGH))
+    return {**tidy._asdict(), **_MILDEST, "grid": finer}
 
 
 def _search_space(tidy: Tidy, scale: float) -> tuple[Settings, list[list[Settings]]]:
@@ -69,8 +78,7 @@ def tune(segmenter: TCSegmenter, cases: Sequence[Case], *, learned: bool) -> Tun
         "network": means(lambda case: Tidy().labels(case.logits)),
         "tidied": means(lambda case: tidy.labels(case.logits), own),
     }
-    options: dict[str, Any] = {**tidy._asdict(), **_MILDEST}
-    helps = False
+    options, helps = _mildest(tidy, segmenter.grid), False
     if learned:
         grid = (segmenter.grid,) * 2 if segmenter.grid else cases[0].image.shape[2:]
         with tqdm(desc="Tuning", unit=" settings", leave=False, disable=None) as bar:
@@ -81,6 +89,6 @@ def tune(segmenter: TCSegmenter, cases: Sequence[Case], *, learned: bool) -> Tun
 
             best, reached = climb(merit, *_search_space(tidy, length_scale((grid[0], grid[1]))))
         if helps := reached > sum(scores["tidied"]):
-            options = best
+            options = {**best, "grid": segmenter.grid}  # whose pixels the lengths count in
     scores["curve"] = means(partial(curve_labels, segmenter, options))
     return Tuned(options, tidy, helps, scores)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from tcrefine import TCSegmenter
@@ -35,5 +36,6 @@ def folder(tmp_path):
 def small_start(tmp_path_factory):
     """A checkpoint whose network is quick to train."""
     path = tmp_path_factory.mktemp("start") / "small.safetensors"
+    torch.manual_seed(0)
     TCSegmenter(encoder="tu-test_resnet", decoder_channels=8, size=32).save(path)
     return path

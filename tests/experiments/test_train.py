@@ -102,11 +102,13 @@ def test_fine_tuning_keeps_every_weight_that_fits(folder):
     assert any(name.startswith("refiner.correction") for name in new)
 
 
-def test_the_plain_objective_gives_the_tidied_network(folder, small_start):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_plain_objective_gives_the_tidied_network(folder, small_start, seed):
     folder()
-    assert train(f"-o run --steps 60 --objective network --from {small_start}") == 0
+    assert train(f"-o run --steps 60 --seed {seed} --objective network --from {small_start}") == 0
     scores = json.loads(Path("run/tuning.json").read_text())["scores"]
-    assert scores["curve"][0] > scores["tidied"][0] - 0.01 > scores["network"][0]
+    assert scores["curve"][0] == pytest.approx(scores["tidied"][0], abs=0.01)
+    assert sum(scores["tidied"]) > sum(scores["network"])  # Dice plus F, which tuning raises
     assert not TCSegmenter.load("run/model.safetensors").refiner.score.out.weight.any()
 
 
