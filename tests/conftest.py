@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 import pytest
 import torch
@@ -14,6 +15,13 @@ torch.set_num_threads(1)
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _own_environment():
+    """Lightning leaves its rank in the environment, so a later DDP run would start no peers."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture
