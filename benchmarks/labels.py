@@ -82,7 +82,7 @@ def _plot(results: Results, path: Path) -> None:
         )
         axes.set_xticks([8, 16, 32, 100, 400], ["8", "16", "32", "100", "400"])
         axes.minorticks_off()
-    axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(path, dpi=100)
 
 
