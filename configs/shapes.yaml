@@ -1,4 +1,4 @@
-# About two minutes on two cores, with nothing to download: a network and a refiner learn
+# About three minutes on two cores, with nothing to download: a network and a refiner learn
 # generated shapes from scratch, through the closed geodesic.
 seed_everything: 0
 model:
