@@ -108,6 +108,7 @@ def test_the_plain_objective_gives_the_tidied_network(folder, small_start, seed)
     assert train(f"-o run --steps 60 --seed {seed} --objective network --from {small_start}") == 0
     scores = json.loads(Path("run/tuning.json").read_text())["scores"]
     assert scores["curve"][0] == pytest.approx(scores["tidied"][0], abs=0.01)
+    assert scores["tidied"][0] - 0.01 > scores["network"][0]
     assert sum(scores["tidied"]) > sum(scores["network"])  # Dice plus F, which tuning raises
     assert not TCSegmenter.load("run/model.safetensors").refiner.score.out.weight.any()
 
