@@ -1,14 +1,15 @@
-# Fit the refiner's head on rough masks, on a pixel loss. The end-to-end model and its control
-# both start from this head. The frozen network here serves only for validation.
+# The colour head, on rough masks: a pixel loss for its logits, and the likelihood for its score.
+# It needs only the network's snapshots, so it can start once they exist.
 seed_everything: 0
 model:
-  segmenter: runs/photo-network/step-800.safetensors
+  segmenter: runs/photo-network/step-700.safetensors  # frozen, and only for validation
   refiner:
     class_path: tcrefine.TCGeodesicRefiner
     init_args: {head: true}
   objective: pixel
   network_rate: 0
-  refiner_rate: 3.0e-3
+  refiner_rate: 2.5e-3
+  likelihood_weight: 0.1
   rough_share: 1.0
 data:
   root: msra
@@ -16,11 +17,11 @@ data:
   batch_size: 4
   rough_masks: true
   rough_networks:
-    - runs/photo-network/step-200.safetensors
-    - runs/photo-network/step-800.safetensors
-  drawn_share: 0.08
+    - runs/photo-network/step-250.safetensors
+    - runs/photo-network/step-700.safetensors
+  drawn_share: 0.06
+  faint_share: 0.07
 trainer:
   default_root_dir: runs/photo-head
-  max_steps: 5000
-  check_val_every_n_epoch: 7
-  precision: bf16-mixed
+  max_steps: 4260  # 30 epochs
+  check_val_every_n_epoch: 10

@@ -1,6 +1,6 @@
-# Stage one for photos: DeepLabv3+ alone, on a pixel loss.
+# The network of `photo`: DeepLabv3+ alone, on a pixel loss. It is also the plain control.
 seed_everything: 0
-snapshots: [200, 800]  # their mistakes teach the head
+snapshots: [250, 700]  # their mistakes teach the head
 model:
   segmenter:
     class_path: tcrefine.TCSegmenter
@@ -11,9 +11,8 @@ model:
 data:
   root: msra
   size: 224
-  batch_size: 8
+  batch_size: 6
 trainer:
   default_root_dir: runs/photo-network
-  max_steps: 2200
-  check_val_every_n_epoch: 6
-  precision: bf16-mixed
+  max_steps: 2470  # 26 epochs
+  check_val_every_n_epoch: 13

@@ -62,7 +62,8 @@ class _Level(nn.Module):
         super().__init__()
         self.down, self.first = _Conv(outer, width, 4, 2), _Conv(width, width, gain=0.5)
         self.below = _Level(width, *below) if below else None
-        self.second, self.up = _Conv(width, width), _Conv(width, outer, 1, gain=0.5)
+        # A level that starts loud is only noise, and the quickest way to silence it is to die.
+        self.second, self.up = _Conv(width, width), _Conv(width, outer, 1, gain=0.05)
 
     def drive(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         """The input of its last ReLU."""

@@ -1,4 +1,4 @@
-"""The untrained orientation score: cheap where the logit is zero, and along the image's edges."""
+"""The score of logits and edges: cheap where the logit is zero, and along the image's edges."""
 
 import torch
 import torch.nn.functional as F
@@ -6,8 +6,10 @@ from torch import Tensor, nn
 
 from tcrefine._types import Bools
 from tcrefine.costs.interface import Scene, bounded_exp
+from tcrefine.costs.learned import on_border as ended_by_border
 from tcrefine.costs.nodes import Nodes, around, at_states, beyond_image, structure_tensor
-from tcrefine.imaging.resize import sample
+from tcrefine.imaging.filters import at_corners
+from tcrefine.imaging.resize import resize, sample
 
 _STRONGEST_EDGE = 1.5
 
@@ -39,6 +41,12 @@ class OrientationScore(nn.Module):
         super().__init__()
         self.logit_weight = nn.Parameter(torch.tensor(logit_weight))
         self.edge_weight = nn.Parameter(torch.tensor(edge_weight))
+
+    def everywhere(self, logits: Tensor, terms: Tensor) -> Tensor:
+        """log ψ without e, for a loss: (N, 5, H + 1, W + 1) from logits (N, 1, H, W) and terms."""
+        z, terms = at_corners(logits.detach()), at_corners(resize(terms, logits.shape[-2:]))
+        level = terms[:, :1] + self.logit_weight.to(z.dtype) * z.square().log1p()
+        return torch.cat([level, terms[:, 1:]], dim=1).masked_fill(ended_by_border(z > 0), 0)
 
     def cost(self, scene: Scene, mask: Bools, nodes: Nodes) -> Tensor:
         """Any terms are (1, 5, h, w), over the whole image."""

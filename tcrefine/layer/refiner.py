@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from tcrefine.correction.channels import correct_channels
 from tcrefine.correction.colour import ColourCorrection
 from tcrefine.correction.doubt import masks_and_doubts
-from tcrefine.correction.head import Head
+from tcrefine.correction.head import HARMONICS, Head
 from tcrefine.costs.interface import Scene
 from tcrefine.costs.learned import LearnedScore
 from tcrefine.costs.score import OrientationScore
@@ -125,6 +125,9 @@ class TCGeodesicRefiner(nn.Module):
             own = object_logits(own, exclusive=exclusive)
             score = parts.score(own, objects, picture, features, options.trust)
             terms = list(score.flatten(0, 1))
+        elif self.training and isinstance(parts.correction, Head):  # only a loss reads all of it
+            with exact:
+                score = self._head_score(objects, terms)
 
         with exact:
             inputs = [corrected] if score is None else [corrected, score]
@@ -148,6 +151,13 @@ class TCGeodesicRefiner(nn.Module):
         return RefinerOutput(
             mask.to(logits.dtype), corrected.to(logits.dtype), energy, contours, score=score
         )
+
+    def _head_score(self, objects: Tensor, terms: list[Tensor | None]) -> Tensor:
+        assert isinstance(self.score, OrientationScore)
+        flat = objects.new_zeros(1, HARMONICS, 1, 1)
+        planes = zip(objects.flatten(0, 1), terms, strict=True)
+        scores = [self.score.everywhere(z[None, None], flat if t is None else t) for z, t in planes]
+        return torch.cat(scores).unflatten(0, objects.shape[:2])
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the weights and options to a safetensors file."""

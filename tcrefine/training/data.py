@@ -32,6 +32,7 @@ class SegmentationData(L.LightningDataModule):
         rough_networks: Checkpoints of half-trained segmenters, whose mistakes on photos join the
             perturbed labels among those logits.
         drawn_share: The share of such samples that are generated shapes with fine detail.
+        faint_share: The share of the rest that are made soft and grainy, with a mask to leave be.
         workers: DataLoader processes.
     """
 
@@ -47,6 +48,7 @@ class SegmentationData(L.LightningDataModule):
         rough_masks: bool = False,
         rough_networks: Sequence[str] = (),
         drawn_share: float = 0.0,
+        faint_share: float = 0.0,
         workers: int = 0,
     ) -> None:
         super().__init__()
@@ -58,6 +60,7 @@ class SegmentationData(L.LightningDataModule):
         self.size, self.batch_size, self.classes, self.spacing = size, batch_size, classes, spacing
         self.rough_masks, self.rough_networks = rough_masks, rough_networks
         self.three_planes, self.drawn_share, self.workers = three_planes, drawn_share, workers
+        self.faint_share = faint_share
 
     def samples(self, split: str, size: int | None) -> Photos | Shapes | Slices:
         """Random views of `size` pixels or, with None, whole images."""
@@ -89,7 +92,8 @@ class SegmentationData(L.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Sample]:
         samples = self.samples("train", self.size)
-        source = WithRoughMasks(samples, self.drawn_share) if self.rough_masks else samples
+        shares = self.drawn_share, self.faint_share
+        source = WithRoughMasks(samples, *shares) if self.rough_masks else samples
         if self.trainer is None:
             return DataLoader(source, self.batch_size, shuffle=True, num_workers=self.workers)
         return stream(source, len(samples), self.batch_size, self.trainer, self.workers)

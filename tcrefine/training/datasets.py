@@ -15,7 +15,7 @@ from tcrefine.io.labelled import Scan, read_labelled_photo
 from tcrefine.layer.slices import slice_with_neighbours
 from tcrefine.metrics import IGNORE
 from tcrefine.training import augment
-from tcrefine.training.rough import drawn_example, rough_logits
+from tcrefine.training.rough import drawn_example, faint_example, rough_logits
 from tcrefine.training.shapes import generated_shapes
 
 
@@ -96,10 +96,12 @@ class Shapes(Dataset[Sample]):
 
 
 class WithRoughMasks(Dataset[Sample]):
-    """Gives each sample `rough` logits, and swaps a share of the samples for generated shapes."""
+    """Gives each sample `rough` logits, and swaps some for generated shapes or faint copies."""
 
-    def __init__(self, samples: "Photos | Shapes | Slices", drawn_share: float) -> None:
-        self.samples, self.drawn_share = samples, drawn_share
+    def __init__(
+        self, samples: "Photos | Shapes | Slices", drawn_share: float, faint_share: float = 0.0
+    ) -> None:
+        self.samples, self.drawn_share, self.faint_share = samples, drawn_share, faint_share
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -108,6 +110,9 @@ class WithRoughMasks(Dataset[Sample]):
         if self.samples.size and augment.chance(self.drawn_share):
             sample = Shapes(range(2**31), self.samples.size)[int(torch.randint(2**31, ()))]
             sample["image"], sample["rough"] = drawn_example(sample["image"], sample["target"])
+        elif self.faint_share and augment.chance(self.faint_share):
+            sample = self.samples[index]
+            sample["image"], sample["rough"] = faint_example(sample["image"], sample["target"])
         else:
             sample = self.samples[index]
             sample["rough"] = rough_logits(sample["target"], sample.get("rough"))

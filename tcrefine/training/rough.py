@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tcrefine.imaging.filters import box_blur
+from tcrefine.imaging.resize import resize
 from tcrefine.training.augment import chance, log_uniform, uniform
 
 _STORED_SIZE = 112
@@ -81,6 +82,27 @@ def drawn_example(image: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         if chance(0.3):
             image = (image - image.mean()) * 2 + 0.5
     return image.clamp(0, 1), gain * (2 * mask - 1).sign()
+
+
+def faint_example(image: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """A photo made soft and grainy, whose edges stray from its label, and logits for it.
+
+    Such an image says little about a boundary, so a head learns to leave that where it is.
+    """
+    shape = image.shape[1:]
+    bent = _warp(torch.cat([image, target[-1:]])[None], uniform(1.5, 5))
+    soft, core = bent[:, :3], box_blur(bent[:, 3:], 4) ** log_uniform(0.5, 4)
+    if chance(0.6):  # the object is merely darker or lighter than the rest
+        soft = soft.lerp(0.45 + uniform(-0.4, 0.25) * core, uniform(0.4, 0.9))
+    if chance(0.75):
+        soft = soft.mean(1, keepdim=True)
+    radius = round(log_uniform(1, 4))
+    soft = box_blur(box_blur(F.pad(soft, [2 * radius] * 4, mode="replicate"), radius), radius)
+    soft = soft[..., 2 * radius : -2 * radius, 2 * radius : -2 * radius]
+    narrow = torch.Size([shape[0], round(shape[1] / log_uniform(1, 4))])  # stretched into streaks
+    grain = sum(log_uniform(0.02, 0.25) * _smooth_noise(1, narrow, n) for n in (2, 5, 14, 50))
+    logits = 4 * (2 * target - 1).sign() if chance(0.6) else rough_logits(target, None)
+    return (soft * resize(grain, shape).exp())[0].expand_as(image).clamp(0, 1), logits
 
 
 @torch.no_grad()
