@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tcrefine.correction.tiles import Corrector, correct_along_contours
 from tcrefine.imaging.evidence import colour_bins, likelihood_ratios, opponent_colours
-from tcrefine.imaging.filters import thin_parts
+from tcrefine.imaging.filters import dilated, thin_parts
 from tcrefine.imaging.resize import resize
 
 __all__ = ["Corrector", "correct_at_any_size"]
@@ -29,15 +29,6 @@ def _thickness(masks: Tensor) -> Tensor:
     return area.minimum(masks.shape[2:].numel() - area) / (perimeter + 1)
 
 
-def _near(pixels: Tensor, radius: int) -> Tensor:
-    """Dilate by a square, far faster than pooling does."""
-    pixels = F.pad(pixels, (radius,) * 4)
-    for _ in range(2 * radius):
-        pixels = pixels[..., 1:] | pixels[..., :-1]
-        pixels = pixels[..., 1:, :] | pixels[..., :-1, :]
-    return pixels
-
-
 def _coarse_and_fine(
     correct: Corrector, logits: Tensor, image: Tensor, small: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor | None]:
@@ -50,11 +41,11 @@ def _coarse_and_fine(
     before, after = small[0] > 0, coarse > 0
     masks = torch.cat([after, F.interpolate(fine.detach(), after.shape[2:]) > 0], 1)
     reach = max(1, round(_REACH * math.sqrt(after.numel() / logits.numel())))
-    shared = _near(torch.cat([masks, ~masks], 1), reach).all(1, keepdim=True)
+    shared = dilated(torch.cat([masks, ~masks], 1), reach).all(1, keepdim=True)
     trust = ((_thickness(before) - _THIN) / (_THICK - _THIN)).clamp(0, 1).to(logits.dtype)
     overruled = trust * ~shared
     # Where the copy's decision stands, the input keeps detail that the copy cannot show.
-    changed = overruled * _near(before != after, 2)
+    changed = overruled * dilated(before != after, 2)
     enlarged = partial(resize, shape=logits.shape[2:])
     return fine.lerp_(logits, enlarged(overruled)).lerp_(enlarged(coarse), enlarged(changed)), terms
 

@@ -23,9 +23,9 @@ class _Span(NamedTuple):
     weights: Tensor  # at each pixel, those of all spans add up to 1
 
 
-def _spans(length: int, like: Tensor) -> list[_Span]:
+def _spans(length: int, side: int, like: Tensor) -> list[_Span]:
     """Equal spans that start at even pixels, and fade into each other where they overlap."""
-    count = max(math.ceil((length - _OVERLAP) / (_SIDE - _OVERLAP)), 1)
+    count = max(math.ceil((length - _OVERLAP) / (side - _OVERLAP)), 1)
     step = 2 * (max(length - _OVERLAP, 0) // (2 * count))
     size = length - step * (count - 1)
     at = torch.arange(size, device=like.device).to(like.dtype) + 0.5
@@ -43,7 +43,8 @@ def correct_along_contours(
     correct: Corrector, logits: Tensor, image: Tensor
 ) -> tuple[Tensor, Tensor | None]:
     """Run `correct` on the tiles in which the logits change sign, and blend the results in."""
-    grid = list(product(*(_spans(length, logits) for length in logits.shape[2:])))
+    side = _SIDE**2 // min(_SIDE, *logits.shape[2:])  # a narrow image's tiles keep their area
+    grid = list(product(*(_spans(length, side, logits) for length in logits.shape[2:])))
     parts = (logits.detach()[:, 0, y.pixels, x.pixels] for y, x in grid)
     crossed = torch.stack([(part.amin((1, 2)) <= 0) & (part.amax((1, 2)) > 0) for part in parts])
     tiles = [(number, *grid[place]) for place, number in crossed.cpu().nonzero().tolist()]

@@ -23,7 +23,7 @@ def harmonic_cost(terms: Tensor, nodes: Nodes) -> Tensor:
     """ψ per state, from the coefficients (5, H + 1, W + 1) of log ψ at the pixels' corners."""
     height, width = (n - 1 for n in terms.shape[1:])
     index = nodes.y.clamp(0, height) * (width + 1) + nodes.x.clamp(0, width)
-    one, cos, sin, cos2, sin2 = terms.flatten(1).index_select(1, index)
+    one, cos, sin, cos2, sin2 = terms.flatten(1).gather(1, index.expand(HARMONICS, -1))
     one = one - _PADDING_BONUS * (beyond_image(nodes, torch.Size([height, width])) == 2)
     coefficients = torch.stack([one, cos * nodes.sign, sin * nodes.sign, cos2, sin2], 1)
     return bounded_exp(at_states(coefficients, nodes, list(range(HARMONICS))))

@@ -35,15 +35,59 @@ def _cast(grid: Ints, region: Bools, x: int, y: int, dx: float, dy: float) -> tu
 
 
 @kernel
-def _cuts(grid: Ints, region: Bools, nodes: Ints, aims: Floats) -> Floats:
-    """For each node, the lengths of the cut on either side: NaN unless it parts the band."""
-    lengths = np.full((len(nodes), 2), np.nan)
+def _fences(
+    shape: tuple[int, int], nodes: Ints, walls: Ints, admissible: Bools
+) -> tuple[Ints, Ints]:
+    """The band and its walls on the grid of nodes, and the number of each node's first state."""
+    grid, firsts, count = np.zeros(shape, np.uint8), np.empty(len(nodes), np.intp), 0
     for n in range(len(nodes)):
+        grid[nodes[n, 1], nodes[n, 0]], firsts[n] = walls[n] | _IN_BAND, count
+        for k in range(admissible.shape[1]):
+            count += admissible[n, k]
+    return grid, firsts
+
+
+@kernel
+def _aims(away: Ints, nodes: Ints) -> Floats:
+    """Unit vectors from nodes to the nearest pixel of the wall."""
+    aims = np.empty((len(nodes), 2))
+    for n in range(len(nodes)):
+        x, y = min(nodes[n, 0], away.shape[2] - 1), min(nodes[n, 1], away.shape[1] - 1)
+        dx, dy = 0.5 - away[0, y, x] + x - nodes[n, 0], 0.5 - away[1, y, x] + y - nodes[n, 1]
+        aims[n, 0], aims[n, 1] = dx / np.hypot(dx, dy), dy / np.hypot(dx, dy)
+    return aims
+
+
+@kernel
+def _orient(
+    admissible: Bools, starts: Ints, firsts: Ints, aims: Floats, tangents: Floats, units: Floats
+) -> tuple[Ints, Ints, Floats]:
+    """At each start, the k that crosses the cut nearest to its tangent; that state; and its fit."""
+    angles, states = np.zeros(len(starts), np.intp), np.zeros(len(starts), np.intp)
+    fits = np.full(len(starts), -np.inf)
+    for n in range(len(starts)):
+        state, (tx, ty), fx, fy = firsts[starts[n]], tangents[n], aims[n, 1], -aims[n, 0]
+        for k in range(units.shape[1]):
+            if admissible[starts[n], k]:
+                fit = tx * units[0, k] + ty * units[1, k]
+                if fx * units[0, k] + fy * units[1, k] > 0.3 and fit > fits[n]:
+                    angles[n], states[n], fits[n] = k, state, fit
+                state += 1
+        fits[n] = max(fits[n], -1) + tx * fx + ty * fy if fits[n] > -np.inf else -np.inf
+    return angles, states, fits
+
+
+@kernel
+def _first_cut(
+    grid: Ints, region: Bools, nodes: Ints, aims: Floats, order: Ints
+) -> tuple[int, float, float]:
+    """The first in `order` whose cut parts the band, or -1; and that cut's length on each side."""
+    for n in order:
         inward, inner = _cast(grid, region, nodes[n, 0], nodes[n, 1], aims[n, 0], aims[n, 1])
         outward, outer = _cast(grid, region, nodes[n, 0], nodes[n, 1], -aims[n, 0], -aims[n, 1])
         if inner != _LEFT_OUTSIDE and outer == _LEFT_OUTSIDE:
-            lengths[n, 0], lengths[n, 1] = inward, outward
-    return lengths
+            return n, inward, outward
+    return -1, 0.0, 0.0
 
 
 def farthest_point(band: Band) -> Source:
@@ -77,35 +121,23 @@ def choose_cut(band: Band, cost: Floats | None) -> Cut | None:
     point of the wall, so it cannot miss it.
     """
     domain, starts, source = band.domain, band.starts, band.source
-    nodes, admissible = domain.nodes[starts], domain.admissible[starts]
-    x, y = np.minimum(nodes, np.subtract(band.wall.shape[::-1], 1)).T
-    aims = (0.5 - band.away[:, y, x].T) + (np.stack([x, y], 1) - nodes)
-    aims /= np.hypot(*aims.T)[:, None]
-    grid = np.zeros(domain.shape, np.uint8)
-    grid[domain.nodes[:, 1], domain.nodes[:, 0]] = domain.walls | _IN_BAND
-    lengths = _cuts(grid, band.piece.region, nodes, aims)
-
-    units, forward = unit_vectors(admissible.shape[1]), quarter_turn(-aims)
-    tangents = quarter_turn(band.start_normals)
+    grid, firsts = _fences(domain.shape, domain.nodes, domain.walls, domain.admissible)
+    nodes, tangents = domain.nodes.take(starts, axis=0), quarter_turn(band.start_normals)
+    aims, units = _aims(band.away, nodes), unit_vectors(domain.admissible.shape[1])
     if source is not None and source.tangent is not None:
         wanted = np.array([np.cos(source.tangent), np.sin(source.tangent)])
-        tangents = np.where((forward @ wanted)[:, None] < 0, -wanted, wanted)
-    fit = np.where(admissible & (forward @ units > 0.3), tangents @ units, -np.inf)
-    orientation = fit.argmax(1)
+        tangents = np.where((quarter_turn(-aims) @ wanted)[:, None] < 0, -wanted, wanted)
+    angles, states, fits = _orient(domain.admissible, starts, firsts, aims, tangents, units)
 
     if source is not None:
         doubt = np.hypot(*(nodes - 0.5 + band.piece.origin - source.point).T)
     else:
-        doubt = -4 * np.einsum("ni,ni->n", tangents, forward) - 4 * fit.max(1, initial=-1)
-        if cost is not None:
-            states = np.flatnonzero(domain.admissible)
-            doubt += np.log(
-                cost[np.searchsorted(states[:-1], starts * units.shape[1] + orientation)]
-            )
+        doubt = -4 * fits + (0 if cost is None else np.log(cost[states]))
         doubt = np.round(doubt, 1)  # ties fall the same way whatever the rounding error
-    doubt[np.isnan(lengths[:, 0]) | np.isinf(fit.max(1))] = np.inf
-    if not np.isfinite(doubt).any():
+    usable = np.flatnonzero(np.isfinite(doubt) & np.isfinite(fits))
+    order = usable[np.argsort(doubt[usable], kind="stable")]
+    best, *lengths = _first_cut(grid, band.piece.region, nodes, aims, order)
+    if best < 0:
         return None
-    best = doubt.argmin()
     normal = (float(aims[best, 0]), float(aims[best, 1]))
-    return Cut(int(starts[best]), int(orientation[best]), normal, *lengths[best].tolist())
+    return Cut(int(starts[best]), int(angles[best]), normal, *lengths)

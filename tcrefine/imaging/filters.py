@@ -30,6 +30,15 @@ def box_blur(planes: Tensor, radius: int) -> Tensor:
     return F.conv2d(planes, taps.transpose(2, 3), padding=(0, radius), groups=channels)
 
 
+def dilated(pixels: Tensor, radius: int) -> Tensor:
+    """Dilate masks by a square, far faster than pooling does."""
+    pixels = F.pad(pixels, (radius,) * 4)
+    for _ in range(2 * radius):
+        pixels = pixels[..., 1:] | pixels[..., :-1]
+        pixels = pixels[..., 1:, :] | pixels[..., :-1, :]
+    return pixels
+
+
 def thin_parts(mask: Tensor) -> Tensor:
     """The pixels of masks (..., H, W) that lie in no 5 x 5 square of their own side."""
     *batch, height, width = mask.shape
@@ -45,4 +54,6 @@ def thin_parts(mask: Tensor) -> Tensor:
 
 def at_corners(planes: Tensor) -> Tensor:
     """The mean of the four pixels at each corner: (B, C, H + 1, W + 1)."""
-    return F.avg_pool2d(F.pad(planes, (1, 1, 1, 1), mode="replicate"), 2, 1)
+    planes = F.pad(planes, (1, 1, 1, 1), mode="replicate")
+    rows = planes[..., 1:, :] + planes[..., :-1, :]
+    return (rows[..., 1:] + rows[..., :-1]).mul_(0.25)

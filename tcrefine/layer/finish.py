@@ -16,10 +16,15 @@ from tcrefine.layer.threads import each
 _SHARPEST = 8.0
 
 
+def _partly_covered(masks: Tensor) -> Tensor:
+    """Flat indices."""
+    return masks.detach().frac().view(-1).nonzero()[:, 0]
+
+
 def settled(drawn: Drawn, logits: Tensor, layouts: list[Layout], pull: Tensor) -> Tensor:
     """The drawn masks (N, H, W), whose half-covered pixels lean the way of their logits."""
     masks = drawn.masks
-    edge = ((masks > 0) & (masks < 1)).view(-1).nonzero()[:, 0]
+    edge = _partly_covered(masks)
     share, lean = masks.view(-1)[edge], (logits.view(-1)[edge] / 2).tanh()
     claim = share * (pull.to(lean.dtype) * lean).exp()
     masks = masks.view(-1).index_copy(0, edge, claim / (claim + (1 - share))).view_as(masks)
@@ -36,11 +41,16 @@ def enlarged(shares: Tensor, shape: tuple[int, int], *, exclusive: bool) -> tupl
     """Masks (B, C, h, w) at the image's size: interpolated, and that with edges a pixel wide."""
     if shares.shape[-2:] == shape:
         return shares, shares
-    smooth = resize(shares, shape).clamp(0, 1)
+    smooth = resize(shares, shape).clamp(0, 1).contiguous()
     power = min(max((shape[0] * shape[1] / shares[0, 0].numel()) ** 0.5, 1), _SHARPEST)
-    claim = smooth**power
-    rest = claim.sum(1, keepdim=True) if exclusive else claim + (1 - smooth) ** power
-    return smooth, claim / rest
+    if exclusive:
+        claim = smooth**power
+        return smooth, claim / claim.sum(1, keepdim=True)
+    edge = _partly_covered(smooth)
+    share = smooth.view(-1)[edge]
+    claim = share**power
+    sharp = smooth.view(-1).index_copy(0, edge, claim / (claim + (1 - share) ** power))
+    return smooth, sharp.view_as(smooth)
 
 
 def all_contours(
@@ -60,7 +70,8 @@ def all_contours(
 
 def tied(values: Tensor, module: nn.Module, *inputs: Tensor) -> Tensor:
     """`values`, with a zero gradient for all of these. DDP needs one even if no curve is drawn."""
-    sources = [t for t in (*module.parameters(), *inputs) if t.requires_grad]
-    if not sources or not torch.is_grad_enabled():
+    if not torch.is_grad_enabled():
+        return values
+    if not (sources := [t for t in (*module.parameters(), *inputs) if t.requires_grad]):
         return values
     return values + 0 * torch.stack([t[(0,) * t.ndim].float() for t in sources]).sum()

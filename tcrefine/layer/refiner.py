@@ -113,11 +113,13 @@ class TCGeodesicRefiner(nn.Module):
             parts.correction, logits, image, exclusive=exclusive, each=partial(each_on, device)
         )
         with exact:
-            given = logits.detach().to(image.dtype).nan_to_num()
-            given, own, picture = (resize(t, parts.grid) for t in (given, corrected, image))
+            own, picture = (resize(t, parts.grid) for t in (corrected, image))
             tidy = partial(tidied, smoothing=options.smoothing, threshold=options.threshold)
-            given, start = (tidy(t, exclusive=exclusive) for t in (given, own))
-            given, objects = (object_logits(t, exclusive=exclusive) for t in (given, start))
+            start = tidy(own, exclusive=exclusive)
+            given = objects = object_logits(start, exclusive=exclusive)
+            if parts.correction is not None:
+                given = resize(logits.detach().to(image.dtype).nan_to_num(), parts.grid)
+                given = object_logits(tidy(given, exclusive=exclusive), exclusive=exclusive)
 
         # Score the states.
         score = None

@@ -5,6 +5,7 @@ from typing import Literal
 import torch.nn.functional as F
 from torch import Tensor
 
+from tcrefine.imaging.filters import dilated
 from tcrefine.imaging.logits import probabilities
 from tcrefine.losses.targets import Target
 
@@ -29,9 +30,8 @@ def dice_loss(mask: Tensor, target: Target, over: DiceOver) -> Tensor:
 
 def _near_boundary(shares: Tensor) -> Tensor:
     """1 within two pixels of a boundary between labels, and else 0: (B, 1, H, W)."""
-    hard, side = (shares > 0.5).to(shares.dtype), 2 * _NEAR + 1
-    spread = F.max_pool2d(hard, side, 1, _NEAR) + F.max_pool2d(-hard, side, 1, _NEAR)
-    return spread.amax(1, keepdim=True)
+    hard = shares > 0.5
+    return (dilated(hard, _NEAR) & dilated(~hard, _NEAR)).any(1, keepdim=True).to(shares.dtype)
 
 
 def pixel_loss(logits: Tensor, target: Target, boundary: float, over: DiceOver) -> Tensor:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
@@ -15,7 +14,7 @@ from tcrefine.costs.learned import harmonic_cost, on_border
 from tcrefine.costs.nodes import gather_batch, harmonics
 from tcrefine.geometry.band import Layout, lay_out
 from tcrefine.geometry.closed import OK
-from tcrefine.imaging.filters import at_corners
+from tcrefine.imaging.filters import at_corners, dilated
 from tcrefine.imaging.resize import resize
 from tcrefine.layer.curves import draw_curves
 from tcrefine.layer.options import Options
@@ -25,7 +24,7 @@ from tcrefine.losses.targets import Target
 
 _NEAR, _WIDE = 1.5, 16.0  # pixels, on a grid of 128
 _HEAD_START, _HEAD_START_REACH = 0.4, 8.0
-_ANGLES = 16
+_ANGLES = 16  # a power of two
 _VOID_REACH = 3  # pixels: a thin band of ignored pixels still shows where the boundary is
 _ANCHOR = 0.05
 
@@ -39,8 +38,7 @@ class Outlines(NamedTuple):
 
 def outlines_of(target: Target, grid: tuple[int, int]) -> Outlines:
     shares = resize(target.objects, grid)
-    known = (resize(target.weight, grid) > 0).to(shares.dtype)
-    known = at_corners(F.max_pool2d(known, 2 * _VOID_REACH + 1, 1, _VOID_REACH)) > 0
+    known = at_corners(dilated(resize(target.weight, grid) > 0, _VOID_REACH).to(shares.dtype)) > 0
     counts = known & ~on_border(at_corners(shares) > 0.5)
     return Outlines(shares.flatten(0, 1)[:, None], counts.flatten(0, 1)[:, None])
 
@@ -55,14 +53,21 @@ def likelihood_loss(score: Tensor, outlines: Outlines) -> Tensor:
     dx, dy = (across[:, :, 1:] + across[:, :, :-1]) / 2, (down[..., 1:] + down[..., :-1]) / 2
     strength = (dx.square() + dy.square()) * outlines.counts
     total = strength.sum((1, 2, 3))
-    states = torch.einsum("nchw,ck->nkhw", score, score.new_tensor(harmonics(_ANGLES)))
+    table, terms = score.new_tensor(harmonics(_ANGLES)), score.flatten(2)
     # Read between the same angles that the sum is over; a well between them would have no bottom.
-    angle = torch.atan2(-dx, dy) * (_ANGLES / math.tau)
-    below, above = (states.gather(1, (angle.floor().long() + n) % _ANGLES) for n in (0, 1))
-    along = (below.lerp(above, angle - angle.floor()) * strength).sum((1, 2, 3))
+    angle = (torch.atan2(-dx, dy) * (_ANGLES / math.tau)).flatten(2)
+    nearest = ((angle.floor().long() + n) & (_ANGLES - 1) for n in (0, 1))
+    tables = table.expand(len(score), -1, -1)
+    below, above = (tables.gather(2, k.expand_as(terms)) for k in nearest)
+    along = (terms * below.lerp_(above, angle - angle.floor()).mul_(strength.flatten(2))).sum(
+        (1, 2)
+    )
     along = along / total.clamp_min(1e-6)
-    spread = (-states).masked_fill(~outlines.counts, -1e4).flatten(1).logsumexp(1)
-    spread = spread - math.log(states[0].numel())
+    # In place: fresh memory for all the states costs more than their arithmetic.
+    uncounted = ~outlines.counts.flatten(2) * score.new_full((), -1e4)
+    states = torch.baddbmm(uncounted, -tables.mT, terms)
+    most = states.detach().amax((1, 2), keepdim=True)
+    spread = states.sub_(most).exp_().sum((1, 2)).div(states[0].numel()).log() + most.view(-1)
     # The likelihood leaves the scale of ψ free. The image's border costs 1, so outlines should too.
     losses, labelled = along + spread + _ANCHOR * along.square(), total > 0.5
     return (losses * labelled).sum() / labelled.sum().clamp_min(1)
