@@ -1,11 +1,9 @@
 """The shipped checkpoints against their controls, each of which is tuned on `val`.
 
-The plain network's rows need `runs/<checkpoint>-plain`, from the config of that name. Without it,
-they are kept from the published CSV. Delete `runs/shipped` to score the others again.
+To score a new checkpoint, delete `runs/shipped`, and its `crf-*.json` in `benchmarks/results`.
 """
 
 import argparse
-import csv
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,7 +13,7 @@ import torch
 
 from benchmarks.cases import Method, cases, measure
 from benchmarks.paired import column, gain
-from benchmarks.report import RESULTS, ROOT, RUNS, Row, cached_rows, report, table, write_rows
+from benchmarks.report import RESULTS, ROOT, RUNS, Row, cached_rows, publish, table, write_rows
 from benchmarks.rivals import Crf, dense_crf, tuned_crf
 from tcrefine import TCGeodesicRefiner
 from tcrefine.experiments.cases import Case
@@ -23,7 +21,6 @@ from tcrefine.experiments.tidying import Tidy, tuned_tidy
 from tcrefine.metrics import Scores
 
 _DATA = {"photo": "msra", "atrium": "heart"}
-_PLAIN, _PLAIN_CRF = "plain network", "plain + DenseCRF"
 _CONTROL, _CURVE = "its corrected logits, tidied", "its curve"
 
 Logits = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
@@ -33,7 +30,7 @@ def _alone() -> Method:
     return lambda z, x: (Tidy().labels(z) > 0, [])
 
 
-def _crf(data: str, weights: Path, name: str) -> Method:
+def _crf(data: str, weights: Path, stored: Path) -> Method:
     def method(settings: Crf) -> Method:
         return lambda z, x: (
             dense_crf(x[0].permute(1, 2, 0).numpy(), z[0, 0].numpy(), settings),
@@ -45,7 +42,7 @@ def _crf(data: str, weights: Path, name: str) -> Method:
         return [Scores(*(row[name] for name in Scores._fields)) for row in rows]
 
     start = Crf() if data == "msra" else Crf(3, 1, 10, 13, 2)
-    return method(tuned_crf(RESULTS / f"crf-{name}.json", score, start))
+    return method(tuned_crf(stored, score, start))
 
 
 @torch.no_grad()
@@ -74,42 +71,25 @@ def _curves(refiner: TCGeodesicRefiner) -> Method:
     return method
 
 
-def _results(name: str, split: str) -> dict[str, list[Row]]:
-    data, refiner = _DATA[name], TCGeodesicRefiner.load(name)
-    ours, plain = ROOT / f"checkpoints/{name}.safetensors", RUNS / f"{name}-plain/model.safetensors"
-    methods = {
-        "its network": (ours, _alone),
-        "its network, tidied": (ours, partial(_tidied, data, ours, lambda z, x: z)),
-        "its network + DenseCRF": (ours, partial(_crf, data, ours, name)),
-        "its network + the untrained refiner": (ours, partial(_curves, TCGeodesicRefiner())),
-        "its network + the paper's preset": (
-            ours,
-            partial(_curves, TCGeodesicRefiner(preset="paper")),
-        ),
-        _CONTROL: (
-            ours,
-            partial(_tidied, data, ours, lambda z, x: refiner(z, x, curves=False).logits),
-        ),
-        _CURVE: (ours, partial(_curves, refiner)),
+def _results(weights: Path, data: str, split: str, folder: Path, crf: Path) -> dict[str, list[Row]]:
+    refiner = TCGeodesicRefiner.load(weights)
+    methods: dict[str, Callable[[], Method]] = {
+        "its network": _alone,
+        "its network, tidied": partial(_tidied, data, weights, lambda z, x: z),
+        "its network + DenseCRF": partial(_crf, data, weights, crf),
+        "its network + the untrained refiner": partial(_curves, TCGeodesicRefiner()),
+        "its network + the paper's preset": partial(_curves, TCGeodesicRefiner(preset="paper")),
+        _CONTROL: partial(_tidied, data, weights, lambda z, x: refiner(z, x, curves=False).logits),
+        _CURVE: partial(_curves, refiner),
     }
-    results: dict[str, list[Row]] = {}
-    if plain.exists():
-        crf = partial(_crf, data, plain, f"{name}-plain")
-        methods = {_PLAIN: (plain, _alone), _PLAIN_CRF: (plain, crf), **methods}
-    elif split == "test":
-        with (RESULTS / f"shipped-{name}.csv").open(encoding="utf-8") as stream:
-            for row in csv.DictReader(stream):
-                if (method := row.pop("method")) in (_PLAIN, _PLAIN_CRF):
-                    row = {k: v if k == "name" else float(v) for k, v in row.items()}
-                    results.setdefault(method, []).append(row)
 
-    def score(weights: Path, build: Callable[[], Method]) -> list[Row]:
+    def score(build: Callable[[], Method]) -> list[Row]:
         return measure(build(), cases(data, split, weights))
 
-    for method, how in methods.items():
-        path = RUNS / "shipped" / f"{name}-{split}" / f"{method}.csv"
-        results[method] = cached_rows(path, partial(score, *how))
-    return results
+    return {
+        method: cached_rows(folder / split / f"{method}.csv", partial(score, build))
+        for method, build in methods.items()
+    }
 
 
 def _tables(results: dict[str, list[Row]]) -> str:
@@ -139,13 +119,23 @@ def _tables(results: dict[str, list[Row]]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--split", choices=("val", "test"), default="val")
-    split = parser.parse_args().split
+    parser.add_argument("--only", choices=_DATA, help="One of the two models.")
+    parser.add_argument("--run", action="store_true", help="Score runs/NAME, and publish nothing.")
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
-    for name in _DATA:
-        results = _results(name, split)
-        rows = [{"method": method, **row} for method, own in results.items() for row in own]
-        write_rows((RESULTS if split == "test" else RUNS / "shipped") / f"shipped-{name}.csv", rows)
-        report(split, f"shipped-{name}", _tables(results))
+    for name in [arguments.only] if arguments.only else _DATA:
+        weights, crf = ROOT / f"checkpoints/{name}.safetensors", RESULTS / f"crf-{name}.json"
+        folder = RUNS / "shipped" / name
+        if arguments.run:
+            folder = RUNS / name / "scores"
+            weights, crf = RUNS / name / "model.safetensors", folder / "crf.json"
+        results = _results(weights, _DATA[name], arguments.split, folder, crf)
+        if arguments.split == "test" and not arguments.run:
+            rows = [{"method": method, **row} for method, own in results.items() for row in own]
+            write_rows(RESULTS / f"shipped-{name}.csv", rows)
+            publish("results.md", f"shipped-{name}", _tables(results))
+        else:
+            print(_tables(results))
 
 
 if __name__ == "__main__":

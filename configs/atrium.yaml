@@ -1,13 +1,14 @@
-# Stage two, which makes the `atrium` checkpoint: network and refiner together, through the curve.
+# Makes an `atrium` model: the photos' head goes on through the curve, behind the frozen network.
 seed_everything: 1
 model:
-  segmenter: runs/atrium-planes/model.safetensors
+  segmenter: runs/atrium-network/model.safetensors
   refiner: runs/photo-head/model.safetensors
-  refiner_rate: 1.5e-3
-  pixel_weight: 0.5
-  rough_share: 0.375
   objective: curve
-  network_rate: 4.0e-4
+  network_rate: 0
+  refiner_rate: 1.5e-3
+  likelihood_weight: 0.1
+  margin_weight: 0.05
+  rough_share: 0.375
   dice_over: both
 data:
   root: heart
@@ -18,6 +19,5 @@ data:
   rough_masks: true
 trainer:
   default_root_dir: runs/atrium
-  max_steps: 500
+  max_steps: 400
   check_val_every_n_epoch: 100  # once, at the end
-  precision: bf16-mixed

@@ -30,7 +30,7 @@ def corrected(correction, logits, image, *, exclusive=False):
     return correct_channels(correction, logits, image, exclusive=exclusive, each=each)
 
 
-@pytest.mark.parametrize("shape", [(1, 900), (33, 385), (401, 771), (800, 384)])
+@pytest.mark.parametrize("shape", [(1, 900), (33, 385), (33, 9001), (401, 771), (800, 384)])
 def test_tiles_add_up_to_the_whole(shape):
     def pointwise(logits, image):
         return logits + image[:, :1], image[..., ::2, ::2]

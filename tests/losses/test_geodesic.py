@@ -8,6 +8,10 @@ import torch.nn.functional as F
 from scipy import ndimage
 
 from tcrefine import GeodesicLoss, RefinerOutput, TCGeodesicRefiner
+from tcrefine.costs.interface import Scene
+from tcrefine.costs.learned import harmonic_cost
+from tcrefine.costs.nodes import gather_nodes
+from tcrefine.geometry.band import lay_out
 from tests.drawn import disc, flower, image_tensor, relative_slope_error, soft_logits
 
 TRUTH = flower(64)
@@ -186,3 +190,37 @@ def test_labels_and_shares_give_the_same_loss():
 def test_a_target_that_does_not_fit_is_named(target, message):
     with pytest.raises(ValueError, match=message):
         GeodesicLoss()(scored(ring(9, 1)), target)
+
+
+def test_a_head_learns_its_score_from_the_likelihood():
+    torch.manual_seed(0)
+    refiner, loss = TCGeodesicRefiner(head=True), GeodesicLoss(margin=0)
+    pair = soft_logits(TRUTH), image_tensor(TRUTH)
+    optimiser, seen = torch.optim.Adam(refiner.correction.fine_out.parameters(), 0.01), []
+    for _ in range(10):
+        part = loss.parts(refiner(*pair, curves=False), TARGET.float())["likelihood"]
+        optimiser.zero_grad()
+        part.backward()
+        optimiser.step()
+        seen.append(part.item())
+    assert seen[-1] < seen[0] - 0.05
+    assert refiner.eval()(*pair).score is None
+
+
+def test_the_loss_sees_the_cost_that_a_heads_curve_pays():
+    refiner = TCGeodesicRefiner(head=True)
+    refiner.score.edge_weight.data.zero_()
+    logits, terms = soft_logits(TRUTH), bumpy(1, 5, 32, 32).float()
+    layout = lay_out(TRUTH, refiner.options.priors(TRUTH.shape))
+    nodes = gather_nodes(layout.bands, logits)
+    paid = refiner.score.cost(Scene(logits[0, 0], image_tensor(TRUTH)[0], terms), TRUTH, nodes)
+    seen = harmonic_cost(refiner.score.everywhere(logits, terms)[0], nodes)
+    assert (paid.log() - seen.log()).abs().mean() < 0.05 * paid.log().std()
+
+
+@pytest.mark.parametrize("multilabel", [False, True])
+def test_a_heads_score_covers_absent_classes(multilabel):
+    logits = torch.cat([-soft_logits(TRUTH), soft_logits(TRUTH), torch.full((1, 1, 64, 64), -9)], 1)
+    out = TCGeodesicRefiner(head=True, multilabel=multilabel)(logits, image_tensor(TRUTH))
+    assert out.score.shape == (1, 2 + multilabel, 5, 65, 65)
+    assert GeodesicLoss()(out, (logits > 0).float()).isfinite()

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.training import SegmentationData, SegmenterModule, TrainingCLI
-from tcrefine.training.datasets import Shapes
+from tcrefine.training.datasets import Shapes, WithRoughMasks
 from tests.drawn import QUIET, disc, painted
 
 ROOT = Path(__file__).parents[2]
@@ -128,3 +128,18 @@ def test_ddp_survives_an_empty_rank_and_counts_each_image_once(tmp_path):
     trainer = L.Trainer(default_root_dir=tmp_path, **QUIET)
     (alone,) = trainer.validate(SegmenterModule(segmenter), DataLoader(Shapes(range(5), 48)))
     assert first["scores"] == pytest.approx(alone, abs=1e-6)
+
+
+def test_faint_copies_blur_the_edge_and_keep_the_label():
+    torch.manual_seed(0)
+    shapes = Shapes(range(12), 64)
+    faint = WithRoughMasks(shapes, 0, faint_share=1)
+
+    def contrast(sample):
+        across = sample["target"].diff(dim=2)[0] != 0
+        return sample["image"].diff(dim=2).abs().mean(0)[across].mean()
+
+    pairs = [(shapes[n], faint[n]) for n in range(12)]
+    assert all(torch.equal(clear["target"], soft["target"]) for clear, soft in pairs)
+    assert sum(contrast(soft) for _, soft in pairs) < sum(contrast(clear) for clear, _ in pairs) / 2
+    assert sum(torch.equal(soft["rough"] > 0, soft["target"] > 0) for _, soft in pairs) >= 5
