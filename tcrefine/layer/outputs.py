@@ -40,6 +40,7 @@ class RefinerOutput(metaclass=_Gatherable):
         contours: For each image, its contours, by label and then largest first.
         score: With a learned score, log ψ at the corners of the grid's pixels, as coefficients of
             1, cos θ, sin θ, cos 2θ and sin 2θ: (B, C, 5, h + 1, w + 1). A background has none.
+            A head gives one too, in training mode.
     """
 
     mask: Tensor

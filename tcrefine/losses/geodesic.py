@@ -22,7 +22,7 @@ class GeodesicLoss(nn.Module):
         dice: That of Dice on the closed geodesics.
         margin: That of the energy margin, which asks that no curve be cheaper than the label's.
         likelihood: That of the outline's likelihood under the score. This and the margin train a
-            learned score, and are 0 for a refiner that has none.
+            learned score or a head's terms of the cost, and are 0 for a refiner with neither.
         boundary: How many times a pixel near the label's outline counts in the cross-entropy.
         ignore_index: Pixels with this label count for nothing, as do those with a negative one.
         multilabel: Whether several channels are separate sigmoids, as given to the refiner.
