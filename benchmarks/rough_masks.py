@@ -53,11 +53,10 @@ def _other_network() -> TCSegmenter:
         for _, batch in zip(
             range(_OTHER_STEPS), (b for _ in range(_OTHER_STEPS) for b in loader), strict=False
         ):
-            with torch.autocast("cpu"):
-                logits = segmenter.network_logits(batch["image"])
+            logits = segmenter.network_logits(batch["image"])
             optimiser.zero_grad()
             target = Target(batch["target"], batch["weight"], exclusive=False)
-            pixel_loss(logits.float(), target, 1, "image").backward()
+            pixel_loss(logits, target, 1, "image").backward()
             optimiser.step()
             schedule.step()
         path.parent.mkdir(exist_ok=True)
