@@ -47,8 +47,12 @@ def cached_rows(path: Path, compute: Callable[[], list[Row]]) -> list[Row]:
     if not path.exists():
         print(f"Measuring {path.relative_to(RUNS)}", flush=True)
         write_rows(path, compute())
+    return read_rows(path)
+
+
+def read_rows(path: Path) -> list[Row]:
     with path.open(encoding="utf-8") as stream:
         return [
-            {k: v if k == "name" else float(v) for k, v in row.items()}
+            {k: v if k in ("name", "method") else float(v) for k, v in row.items()}
             for row in csv.DictReader(stream)
         ]

@@ -1,6 +1,7 @@
 """The shipped checkpoints against their controls, each of which is tuned on `val`.
 
-To score a new checkpoint, delete `runs/shipped`, and its `crf-*.json` in `benchmarks/results`.
+To score a new checkpoint, delete `runs/shipped`. If its network is new too, also delete its
+`crf-*.json` and `shipped-*.csv` in `benchmarks/results`.
 """
 
 import argparse
@@ -13,7 +14,17 @@ import torch
 
 from benchmarks.cases import Method, cases, measure
 from benchmarks.paired import column, gain
-from benchmarks.report import RESULTS, ROOT, RUNS, Row, cached_rows, publish, table, write_rows
+from benchmarks.report import (
+    RESULTS,
+    ROOT,
+    RUNS,
+    Row,
+    cached_rows,
+    publish,
+    read_rows,
+    table,
+    write_rows,
+)
 from benchmarks.rivals import Crf, dense_crf, tuned_crf
 from tcrefine import TCGeodesicRefiner
 from tcrefine.experiments.cases import Case
@@ -22,6 +33,7 @@ from tcrefine.metrics import Scores
 
 _DATA = {"photo": "msra", "atrium": "heart"}
 _CONTROL, _CURVE = "its corrected logits, tidied", "its curve"
+_TWIN = ("plain network", "plain + DenseCRF")
 
 Logits = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
@@ -92,6 +104,13 @@ def _results(weights: Path, data: str, split: str, folder: Path, crf: Path) -> d
     }
 
 
+def _plain_twin(published: Path) -> dict[str, list[Row]]:
+    """The stored rows of a network's twin, trained with no refiner. Its weights are not kept."""
+    rows = read_rows(published) if published.exists() else []
+    twin = {method: [row for row in rows if row["method"] == method] for method in _TWIN}
+    return {method: own for method, own in twin.items() if own}
+
+
 def _tables(results: dict[str, list[Row]]) -> str:
     keys, curve = ("dice", "boundary_f"), results[_CURVE]
     lines = [
@@ -131,8 +150,10 @@ def main() -> None:
             weights, crf = RUNS / name / "model.safetensors", folder / "crf.json"
         results = _results(weights, _DATA[name], arguments.split, folder, crf)
         if arguments.split == "test" and not arguments.run:
+            published = RESULTS / f"shipped-{name}.csv"
+            results = _plain_twin(published) | results
             rows = [{"method": method, **row} for method, own in results.items() for row in own]
-            write_rows(RESULTS / f"shipped-{name}.csv", rows)
+            write_rows(published, rows)
             publish("results.md", f"shipped-{name}", _tables(results))
         else:
             print(_tables(results))
