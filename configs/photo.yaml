@@ -5,7 +5,7 @@ model:
   refiner: runs/photo-head/model.safetensors
   objective: curve
   network_rate: 0
-  refiner_rate: 5.0e-4
+  refiner_rate: 1.0e-3
   likelihood_weight: 0.1
   margin_weight: 0.05
   rough_share: 1.0

@@ -52,11 +52,21 @@ def _perturbed(target: Tensor) -> Tensor:
     return 8 * field[0].clamp(-1, 1)
 
 
+def _blocky(mask: Tensor) -> Tensor:
+    """As if made at a lower resolution and enlarged."""
+    side = round(log_uniform(3, 20))
+    blocks = F.avg_pool2d(mask, side, ceil_mode=True)
+    whole = blocks.repeat_interleave(side, 1).repeat_interleave(side, 2)
+    return whole[:, : mask.shape[1], : mask.shape[2]] > 0.5
+
+
 def rough_logits(target: Tensor, guess: Tensor | None) -> Tensor:
     """Logits (C, H, W) of an imperfect version of `target`, or of a network's `guess` at it."""
     if chance(0.12):  # a refiner must also leave a right answer alone
         logits = (2 * target - 1) * uniform(3, 10)
         return logits.sign() * 4 if chance(0.7) else logits
+    if chance(0.15):
+        return 8.0 * _blocky(target) - 4
     logits = guess if guess is not None and chance(0.62) else _perturbed(target)
     if chance(0.2 if logits is guess else 0.55):
         return logits.sign() * (4 if chance(0.7) else uniform(2, 12))
@@ -100,7 +110,8 @@ def faint_example(image: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     soft = box_blur(box_blur(F.pad(soft, [2 * radius] * 4, mode="replicate"), radius), radius)
     soft = soft[..., 2 * radius : -2 * radius, 2 * radius : -2 * radius]
     narrow = torch.Size([shape[0], round(shape[1] / log_uniform(1, 4))])  # stretched into streaks
-    grain = sum(log_uniform(0.02, 0.25) * _smooth_noise(1, narrow, n) for n in (2, 5, 14, 50))
+    octaves = [log_uniform(0.02, 0.25) * _smooth_noise(1, narrow, n) for n in (2, 5, 14, 50)]
+    grain = torch.stack(octaves).sum(0)
     logits = 4 * (2 * target - 1).sign() if chance(0.6) else rough_logits(target, None)
     return (soft * resize(grain, shape).exp())[0].expand_as(image).clamp(0, 1), logits
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 import os
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from torch.utils.data import DataLoader
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.training import SegmentationData, SegmenterModule, TrainingCLI
 from tcrefine.training.datasets import Shapes, WithRoughMasks
+from tcrefine.training.rough import rough_logits
 from tests.drawn import QUIET, disc, painted
 
 ROOT = Path(__file__).parents[2]
@@ -128,6 +130,20 @@ def test_ddp_survives_an_empty_rank_and_counts_each_image_once(tmp_path):
     trainer = L.Trainer(default_root_dir=tmp_path, **QUIET)
     (alone,) = trainer.validate(SegmenterModule(segmenter), DataLoader(Shapes(range(5), 48)))
     assert first["scores"] == pytest.approx(alone, abs=1e-6)
+
+
+def test_some_rough_masks_are_the_label_in_blocks():
+    torch.manual_seed(0)
+    target = torch.zeros(1, 90, 90)
+    target[:, 13:71, 23:83] = 1  # no block's side divides all four edges
+    sides = set()
+    for _ in range(60):
+        mask = rough_logits(target, None)[0] > 0
+        edges = [int(n) + 1 for axis in (0, 1) for n in mask.diff(dim=axis).any(1 - axis).nonzero()]
+        if 2 < len(edges) <= 8 and (side := math.gcd(*edges)) > 2:
+            sides.add(side)
+            assert (mask != target[0]).sum() <= 2 * side * 60
+    assert len(sides) >= 3
 
 
 def test_faint_copies_blur_the_edge_and_keep_the_label():
