@@ -1,4 +1,4 @@
-"""`refine` against DenseCRF, on kinds of rough mask that it was not fitted on; and on labels."""
+"""`refine` against DenseCRF, on several kinds of rough mask; and on exact labels."""
 
 import argparse
 from collections.abc import Callable

@@ -83,7 +83,7 @@ class _Level(nn.Module):
 
 @torch.no_grad()
 def _note_if_dead(level: _Level, _: object) -> None:
-    """In `photo` and `atrium` the coarse level died in training, with values of up to 10⁸.
+    """A coarse level can die in training, as `atrium`'s did, with values of up to 10⁸.
 
     Running it takes over a quarter of the head's time, and gives NaN in float16.
     """

@@ -22,7 +22,9 @@ def test_sparing_the_pixels_far_from_the_boundary_changes_no_decision(head):
     assert dice((spared > 0).numpy(), (whole > 0).numpy()) > 0.999
 
 
-def test_skipping_a_dead_level_changes_nothing(head):
+def test_skipping_a_dead_level_changes_nothing():
+    head = TCGeodesicRefiner.load("atrium").correction.requires_grad_(False)
+    assert head.coarse.dead
     skipped, head.coarse.dead = head(*PAIR), False
     torch.testing.assert_close(skipped, head(*PAIR), atol=1e-4, rtol=0)
 

@@ -27,9 +27,9 @@ def test_the_photo_checkpoint_segments_offline(monkeypatch):
 
 def test_dice_on_the_mask_alone_trains_the_backbone():
     segmenter, target = TCSegmenter.load("photo"), torch.from_numpy(FLOWER)
-    image = image_tensor(FLOWER, noise=0.3)
-    optimiser, losses = torch.optim.Adam(segmenter.parameters(), 1e-4), []
-    for _ in range(6):
+    image = image_tensor(FLOWER, noise=0.5)  # with less, the mask is right from the start
+    optimiser, losses = torch.optim.Adam(segmenter.backbone.parameters(), 2e-5), []
+    for _ in range(10):
         optimiser.zero_grad()
         out = segmenter(image)
         assert out.contours[0][0].status == "ok"
@@ -40,7 +40,7 @@ def test_dice_on_the_mask_alone_trains_the_backbone():
         assert first.any()
         optimiser.step()
         losses.append(loss.item())
-    assert losses[-1] < 0.9 * losses[0]
+    assert losses[-1] < 0.5 * losses[0]
 
 
 def test_the_route_through_the_cost_alone_reaches_the_first_layer():
