@@ -19,6 +19,7 @@ from benchmarks.usage import measured
 from tcrefine import TCGeodesicRefiner
 from tcrefine._types import Bools, Floats
 from tcrefine.metrics import binary_scores
+from tcrefine.training.rough import block_means
 
 _SHAPE, _ACROSS, _ZOOM = (300, 400), 4, 3
 _ZOOMED, _TIMED = 32, 3  # how many photos are enlarged, for accuracy and for speed
@@ -48,7 +49,7 @@ def samples(split: str) -> list[Sample]:
 
 
 def _blocky(pair: Pair) -> Pair:
-    return F.interpolate(8.0 * (F.avg_pool2d(pair[0], 4) > 0) - 4, scale_factor=4), pair[1]
+    return 8.0 * (block_means(pair[0], 4) > 0) - 4, pair[1]
 
 
 def _joined(pairs: list[Pair], across: int) -> Pair:

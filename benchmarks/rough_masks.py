@@ -26,6 +26,7 @@ from tcrefine.losses.pixel import pixel_loss
 from tcrefine.losses.targets import Target
 from tcrefine.metrics import Scores, binary_scores, mean_and_error
 from tcrefine.training import SegmentationData
+from tcrefine.training.rough import block_means
 
 _OTHER_SIZE, _OTHER_STEPS = 128, 280
 
@@ -71,10 +72,7 @@ def _from_other_network(photo: Photo) -> Array:
 
 
 def _blocky(photo: Photo) -> Array:
-    small = Image.fromarray(photo.label * np.uint8(255)).reduce(16)
-    return (np.kron(np.array(small), np.ones((16, 16))) > 127)[
-        : len(photo.label), : photo.label.shape[1]
-    ]
+    return block_means(torch.from_numpy(photo.label)[None].float(), 16)[0].numpy() >= 0.5
 
 
 def _polygons(photo: Photo) -> Array:

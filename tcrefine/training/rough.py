@@ -52,12 +52,11 @@ def _perturbed(target: Tensor) -> Tensor:
     return 8 * field[0].clamp(-1, 1)
 
 
-def _blocky(mask: Tensor) -> Tensor:
-    """As if made at a lower resolution and enlarged."""
-    side = round(log_uniform(3, 20))
-    blocks = F.avg_pool2d(mask, side, ceil_mode=True)
-    whole = blocks.repeat_interleave(side, 1).repeat_interleave(side, 2)
-    return whole[:, : mask.shape[1], : mask.shape[2]] > 0.5
+def block_means(planes: Tensor, side: int) -> Tensor:
+    """Planes (..., H, W) as if made `side` times coarser and enlarged."""
+    blocks = F.avg_pool2d(planes, side, ceil_mode=True)
+    whole = blocks.repeat_interleave(side, -2).repeat_interleave(side, -1)
+    return whole[..., : planes.shape[-2], : planes.shape[-1]]
 
 
 def rough_logits(target: Tensor, guess: Tensor | None) -> Tensor:
@@ -66,7 +65,7 @@ def rough_logits(target: Tensor, guess: Tensor | None) -> Tensor:
         logits = (2 * target - 1) * uniform(3, 10)
         return logits.sign() * 4 if chance(0.7) else logits
     if chance(0.15):
-        return 8.0 * _blocky(target) - 4
+        return 8.0 * (block_means(target, round(log_uniform(3, 20))) > 0.5) - 4
     logits = guess if guess is not None and chance(0.62) else _perturbed(target)
     if chance(0.2 if logits is guess else 0.55):
         return logits.sign() * (4 if chance(0.7) else uniform(2, 12))
