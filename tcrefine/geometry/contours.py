@@ -27,6 +27,7 @@ class Contour:
         is_hole: Whether that class lies outside it.
         energy: The geodesic's energy; NaN unless the status is "ok".
         status: "ok", or why this is the input's outline instead of a geodesic.
+        confidence: From `TCSegmenter.predict`, how far to trust it, from 0 to 1; otherwise NaN.
     """
 
     points: Floats
@@ -34,6 +35,7 @@ class Contour:
     is_hole: bool
     energy: float
     status: str
+    confidence: float = np.nan
 
     @property
     def area(self) -> float:
