@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import TextIO
 
 from tqdm import tqdm
 
@@ -17,8 +18,11 @@ _NAMED_OUTPUTS = (".png", ".tif", ".tiff", ".bmp", ".npy", ".nii", ".nii.gz", ".
 _LOSSY_OUTPUTS = (".jpg", ".jpeg", ".webp", ".gif")
 
 
-def say(message: str) -> None:
-    tqdm.write(message.encode(errors="backslashreplace").decode(), file=sys.stderr)
+def say(message: str, stream: TextIO | None = None) -> None:
+    """Print to `stream`, by default standard error, escaping what its encoding cannot hold."""
+    stream = stream or sys.stderr
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    tqdm.write(message.encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
 def for_each(files: Sequence[Path], action: Callable[[Path], None]) -> int:
