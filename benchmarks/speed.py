@@ -25,7 +25,7 @@ from benchmarks.rivals import Crf, dense_crf
 from benchmarks.timing import HEADER, Target, compared, interleaved
 from tcrefine import GeodesicLoss, TCGeodesicRefiner, TCSegmenter
 from tcrefine.costs.interface import Scene
-from tcrefine.costs.nodes import gather_nodes
+from tcrefine.costs.nodes import gather_batch
 from tcrefine.experiments.runs import train
 from tcrefine.geometry.band import lay_out
 from tcrefine.layer.curves import draw_curves
@@ -144,7 +144,9 @@ def _backward(model: str, pairs: list[Pair]) -> list[str]:
     refiner, problems, drawn = TCGeodesicRefiner(model=model), [], []
     for z, x in pairs:
         layout = lay_out((z[0, 0] > 0).numpy(), refiner.options.priors(z.shape[2:]))
-        cost = refiner.score.cost(Scene(z[0, 0], x[0]), layout.mask, gather_nodes(layout.bands, z))
+        cost = refiner.score.cost(
+            Scene(z[0, 0], x[0]), layout.mask, gather_batch([layout.bands], z)[0]
+        )
         problems.append(([layout], cost.detach().requires_grad_(), refiner.options.search()))
     passes = [
         lambda i: drawn.append(draw_curves(*problems[i])),

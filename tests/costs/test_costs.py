@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tcrefine.correction.doubt import vouched_for
-from tcrefine.costs.nodes import gather_nodes
+from tcrefine.costs.nodes import gather_batch
 from tcrefine.costs.paper import colour_misfit, field_with_curl, paper_cost
 from tcrefine.costs.score import edge_score
 from tcrefine.geometry.band import lay_out
@@ -20,7 +20,7 @@ def disc_states():
     ).bands
     radial = np.repeat((band.corners - 32.5) @ (1, 1j), 16)
     tangency = np.cos(np.tile(np.arange(16) * np.pi / 8, len(band.corners)) - np.angle(1j * radial))
-    return gather_nodes([band], torch.zeros(1)), np.abs(np.abs(radial) - 20), tangency
+    return gather_batch([[band]], torch.zeros(1))[0], np.abs(np.abs(radial) - 20), tangency
 
 
 def test_edge_score_is_high_along_an_edge_in_any_intensity_range():

@@ -4,9 +4,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from skimage.morphology import thin
 
-from tcrefine.geometry.pieces import count_pieces, find_pieces, largest_piece, paste
+from tcrefine.geometry.pieces import find_pieces, largest_piece, paste
 from tcrefine.geometry.scribbles import joined_skeleton
 from tcrefine.geometry.skeleton import as_wall, skeleton_of
+from tests.geometry.counting import count_pieces
 
 SEEDS = st.integers(0, 10_000)
 
