@@ -1,24 +1,14 @@
 """Limits on size, checked before the memory is taken."""
 
-import math
-
 from scipy import ndimage
 from skimage import measure
 
 from tcrefine._types import Array
 from tcrefine.geometry.grids import framed
+from tcrefine.values.limits import MAX_VOXELS as MAX_VOXELS
+from tcrefine.values.limits import check_size as check_size
 
-MAX_PIXELS = 150_000_000
-MAX_VOXELS = 500_000_000
 MAX_PIECES = 50_000
-
-
-def check_size(shape: tuple[int, ...], limit: int = MAX_PIXELS) -> None:
-    if math.prod(shape) > limit:
-        raise ValueError(
-            f"The size {' x '.join(map(str, shape))} is over the limit of {limit // 10**6} million "
-            "pixels. Shrink it, or cut it into tiles."
-        )
 
 
 def check_pieces(labels: Array) -> None:

@@ -8,10 +8,9 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from tcrefine._types import Array
-from tcrefine.arrays.limits import MAX_PIXELS, check_size
-from tcrefine.io.folders import is_volume
-from tcrefine.io.rasters import Raster, known_orientation, reading, split_alpha, turned
+from tcrefine.io.rasters import Raster, known_orientation, split_alpha, turned
 from tcrefine.io.tiffs import read_tiff
+from tcrefine.values.limits import MAX_PIXELS, check_size
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
@@ -79,7 +78,8 @@ def _read_with_pillow(path: Path, head: bytes) -> Raster:
         )
 
 
-def _read_npy(path: Path, shape: tuple[int, ...]) -> Raster:
+def read_npy(path: Path, shape: tuple[int, ...]) -> Raster:
+    """An array's planes lie on the outer axis that leaves `shape`, or else on the shorter one."""
     values = np.load(path, mmap_mode="r", allow_pickle=False)
     check_size(values.shape, 4 * MAX_PIXELS)
     while values.ndim > 2 and 1 in values.shape:
@@ -99,15 +99,15 @@ def _read_npy(path: Path, shape: tuple[int, ...]) -> Raster:
     return Raster(np.array(values), planes="channels")
 
 
+def read_picture(path: Path, _shape: tuple[int, ...]) -> Raster:
+    """By its content, since a picture's ending is often wrong."""
+    with path.open("rb") as stream:
+        head = stream.read(64)
+    tiff = read_tiff(path) if head[:4] in _TIFF_MARKS else None
+    return tiff or _read_with_pillow(path, head)
+
+
 def read_raster(path: Path, shape: tuple[int, ...] = ()) -> Raster:
-    """An array's planes lie on the outer axis that leaves `shape`, or else on the shorter one."""
-    if is_volume(path):
-        raise ValueError(f"{path} is a volume, where a 2D image is needed. Check the arguments.")
-    if path.suffix.lower() == ".npy":
-        with reading(path, "a .npy array of numbers (pickled objects are never loaded)"):
-            return _read_npy(path, shape)
-    with reading(path, "a PNG, JPEG, TIFF, BMP or WebP image"):
-        with path.open("rb") as stream:
-            head = stream.read(64)
-        tiff = read_tiff(path) if head[:4] in _TIFF_MARKS else None
-        return tiff or _read_with_pillow(path, head)
+    from tcrefine.io.formats import format_of
+
+    return format_of(path).raster(path, shape)

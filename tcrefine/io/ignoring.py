@@ -8,12 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from tcrefine._types import Bools
-from tcrefine.arrays.labels import VOID, distinct, ignored
-from tcrefine.io.folders import files_in, is_volume
+from tcrefine._types import Array, Bools
+from tcrefine.io.folders import labels_in
 from tcrefine.io.lossy import solid_levels
-from tcrefine.io.masks import Mask, read_mask
-from tcrefine.io.volumes import read_mask_volume
+from tcrefine.io.masks import Mask
+from tcrefine.io.readers import read_labels
+from tcrefine.values.labels import IGNORE, VOID, distinct, ignored
 
 Ignore = int | Literal["auto"] | None
 
@@ -24,11 +24,11 @@ _SAMPLE = 16  # masks
 @lru_cache
 def _holds_classes(folder: Path, _changed: int) -> bool:
     """Whether the masks that number their classes are as many as those of only 0 and 255."""
-    files, numbered, plain = files_in(folder), 0, 0
+    files, numbered, plain = labels_in(folder), 0, 0
     classes: set[int] = set()
     for file in files[:: 1 + len(files) // _SAMPLE]:
         with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
-            values = (read_mask_volume(file) if is_volume(file) else read_mask(file)).values
+            values = read_labels(file).values
             labels = set(distinct(values).tolist()) - {0} if values.dtype.kind in "ui" else set()
             plain += labels == {VOID}
             if labels - {VOID} and max(labels) <= VOID:
@@ -66,6 +66,8 @@ def unknown_pixels(
     values = mask.values
     if ignore is None or values.dtype.kind not in "ui":
         return None
+    if mask.names and ignore == "auto":  # each label has a name, so 255 is a class like any other
+        return np.asarray(values == IGNORE) if values.min() == IGNORE else None
     if mask.coloured and ignore in ("auto", VOID):
         return ignored(values, _VOC_VOID_COLOUR)
     labels = set(distinct(values).tolist())
@@ -82,3 +84,17 @@ def unknown_pixels(
             "'ignore'. If it is the object, pass --ignore none, or give it a class's number."
         )
     return np.asarray(values == label)
+
+
+def comparable_labels(
+    mask: Mask, ignore: Ignore = "auto", *, classes: int = 1, folder: Path | None = None
+) -> Array:
+    """Labels with `IGNORE` where unknown, and 1 for the object of a black-and-white mask."""
+    labels = mask.hard()
+    labels = labels.astype(np.int32 if labels.max() < 2**31 else np.int64)
+    unknown = unknown_pixels(mask, ignore, classes=classes, folder=folder)
+    if unknown is not None:
+        labels[unknown] = IGNORE
+    elif distinct(labels).tolist() in ([0, 255], [255], [0, 65535], [65535]):
+        labels = np.minimum(labels, 1)
+    return np.maximum(labels, IGNORE)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from tcrefine._types import Array
-from tcrefine.arrays.labels import distinct, softness
-from tcrefine.arrays.pixels import unit_range
 from tcrefine.io.lossy import solid_levels, without_ripple
+from tcrefine.values.intensities import full_range
+from tcrefine.values.labels import distinct, softness
 
 _WHITES = (255, 65535)
 LARGEST_STRAY = 9  # pixels
@@ -30,7 +30,7 @@ def _whole(values: Array, kind: str) -> Array | None:
 def _probabilities(values: Array) -> Array:
     if values.dtype.kind == "f" and not (values.min() >= 0 and values.max() > 64):
         return values
-    return values.astype(np.float32) if values.max() <= 1 else unit_range(values)
+    return values.astype(np.float32) if values.max() <= 1 else full_range(values)
 
 
 def _only_strays(values: Array, snapped: Array) -> bool:
@@ -61,7 +61,7 @@ def _black_and_white(values: Array, levels: Array) -> Array | None:
         return np.asarray(snapped)
     grey = (np.minimum(levels, white - levels) > white // 4).any()
     blended = grey and len(levels) <= 8 and not solid_levels(values)[1][1:-1].any()
-    return unit_range(values) if blended else None
+    return full_range(values) if blended else None
 
 
 def from_numbers(values: Array, kind: str) -> Array:
@@ -100,4 +100,4 @@ def from_numbers(values: Array, kind: str) -> Array:
             f"its {len(levels)} grey levels could be labels or probabilities. "
             "Say which with --mask-kind labels or --mask-kind soft."
         )
-    return unit_range(values) if soft > 0.5 else values
+    return full_range(values) if soft > 0.5 else values

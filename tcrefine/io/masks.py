@@ -4,23 +4,25 @@ docs/files.md lists the rules, in the order of `_from_raster`.
 """
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from PIL import Image
 
-from tcrefine._files import atomic
 from tcrefine._types import Array
-from tcrefine.arrays.labels import VOID, distinct
-from tcrefine.arrays.pixels import unit_range
-from tcrefine.arrays.scans import resize_labels, resize_planes
 from tcrefine.io.decoding import read_raster
-from tcrefine.io.images import Picture
 from tcrefine.io.levels import LARGEST_STRAY, from_numbers
 from tcrefine.io.lossy import packed, snap_colours, solid_levels, unpacked, without_ripple
 from tcrefine.io.rasters import Raster, turned
 from tcrefine.io.stacks import border, from_stack
+from tcrefine.values.intensities import full_range
+from tcrefine.values.labels import VOID, distinct
+from tcrefine.values.resizing import resize_labels, resize_planes
+
+if TYPE_CHECKING:
+    from tcrefine.io.images import Picture
+    from tcrefine.io.records import Record
 
 _SHARP = 0.7
 _FAINT = 40  # of 255
@@ -40,6 +42,9 @@ class Mask:
     background: int = 0
     turned: bool = False  # by the file's own EXIF
     volume: bool = False  # whether a third axis is slices, and not classes
+    names: dict[int, str] = field(default_factory=dict)  # of its labels, where the format has them
+    objects: Array | None = None  # a number for each object, where the format keeps them apart
+    record: "Record | None" = None  # of the file itself, to lay another mask on
 
     @property
     def is_soft(self) -> bool:
@@ -48,8 +53,15 @@ class Mask:
     def hard(self) -> Array:
         if not self.is_soft:
             return self.values
-        single = self.volume or self.values.ndim == 2
-        return np.asarray(self.values > 0.5 if single else self.values.argmax(2))
+        single = self.values.ndim == 2 + self.volume
+        return np.asarray(self.values > 0.5 if single else self.values.argmax(-1))
+
+    def stored(self, labels: Array) -> Array:
+        """Labels as this file would store them. Bool is 0 and 255, or 1-bit if this was."""
+        labels = _swap(labels, self.background)
+        if labels.dtype == bool and self.values.dtype != bool:
+            return labels * np.uint8(255)
+        return unpacked(labels) if self.coloured else labels
 
     def colours(self, labels: Array) -> Array:
         """The colours (N, 3) that some of its labels are shown in."""
@@ -78,7 +90,7 @@ def _has_colour(pixels: Array, lossy: bool) -> bool:
 
 def _from_colours(pixels: Array, kind: str, lossy: bool) -> Mask:
     if pixels.dtype != np.uint8:
-        pixels = np.rint(unit_range(pixels) * 255).astype(np.uint8)
+        pixels = np.rint(full_range(pixels) * 255).astype(np.uint8)
     levels, solid = solid_levels(packed(pixels))
     if lossy or (len(levels) > 8 and solid.mean() < 0.5):
         pixels, sharpness = snap_colours(pixels)
@@ -137,11 +149,22 @@ def _from_lossy_grey(values: Array, kind: str) -> Array:
     if 0 < values.max() < 32:
         raise ValueError("lossy compression has destroyed its small labels. Save it as PNG.")
     snapped, sharpness = snap_colours(values[..., None])
-    return snapped[..., 0] if sharpness > _SHARP or kind == "labels" else unit_range(values)
+    return snapped[..., 0] if sharpness > _SHARP or kind == "labels" else full_range(values)
+
+
+def _from_volume(values: Array, kind: str) -> Array:
+    if values.ndim == 3:
+        return from_numbers(values, kind)
+    sheet = from_stack(values.reshape(len(values), -1, values.shape[3]), kind)
+    return sheet.reshape(*values.shape[:3], *sheet.shape[2:])
 
 
 def _from_raster(raster: Raster, kind: str) -> Mask:
     values, alpha = raster.values, raster.alpha
+    if raster.names:
+        return Mask(values, volume=raster.volume, names=dict(raster.names))
+    if raster.volume:
+        return Mask(_from_volume(values, kind), volume=True)
     if raster.planes == "pages" and kind != "instances":
         raise ValueError(
             "it is a stack of pages, which may be slices or times. Save one file for each, or a "
@@ -176,7 +199,11 @@ def read_mask(path: Path, kind: str = "auto", shape: tuple[int, ...] = ()) -> Ma
 
     The image's `shape` tells which axis of an array holds its planes.
     """
-    raster = read_raster(path, shape)
+    return as_mask(read_raster(path, shape), kind, path)
+
+
+def as_mask(raster: Raster, kind: str, path: Path) -> Mask:
+    """`kind` is "labels", "soft" or "instances" where the file alone cannot say."""
     try:
         return replace(_from_raster(raster, kind), turned=raster.orientation != 1)
     except ValueError as error:
@@ -189,13 +216,17 @@ def _same_aspect(mask: tuple[int, ...], image: tuple[int, ...]) -> bool:
     return (h - 1) * width < (w + 1) * height and (w - 1) * height < (h + 1) * width
 
 
-def fit_to(mask: Mask, picture: Picture, frame: str = "auto") -> Mask:
+def fit_to(mask: Mask, picture: "Picture | Record", frame: str = "auto") -> Mask:
     """Turn and resize a mask to lie on its image as displayed.
 
     `frame` says whether a mask with no EXIF of its own was made on the image as "displayed" or as
     "stored", where the shapes cannot tell.
     """
-    values, shape = mask.values, picture.pixels.shape
+    values, shape = (
+        mask.values,
+        (picture.values if hasattr(picture, "values") else picture.pixels).shape[:2],
+    )
+    objects = mask.objects
     if picture.orientation != 1 and not mask.turned:
         stored = turned(values, picture.orientation)
         as_displayed, as_stored = (_same_aspect(v.shape, shape) for v in (values, stored))
@@ -207,15 +238,17 @@ def fit_to(mask: Mask, picture: Picture, frame: str = "auto") -> Mask:
             )
         if frame == "stored" or (frame == "auto" and as_stored and not as_displayed):
             values = stored
+            objects = None if objects is None else turned(objects, picture.orientation)
     if not _same_aspect(values.shape, shape):
         raise ValueError(
             f"The mask is {values.shape[1]} x {values.shape[0]} and the image "
             f"{shape[1]} x {shape[0]}, which is another shape. Check that they belong together, "
             "or resize the mask."
         )
-    planes = values.reshape(*values.shape[:2], -1)
-    planes = resize_planes(planes, shape) if mask.is_soft else resize_labels(planes, shape)
-    return replace(mask, values=planes if values.ndim == 3 else planes[..., 0])
+    values = (resize_planes if mask.is_soft else resize_labels)(values, shape)
+    if objects is not None:
+        objects = resize_labels(objects, shape) * (values > 0)
+    return replace(mask, values=values, objects=objects)
 
 
 def suffix_for(path: Path) -> str:
@@ -227,37 +260,7 @@ def suffix_for(path: Path) -> str:
     return ".png" if fits else ".npy"
 
 
-def _as_image(labels: Array, path: Path, palette: Array | None) -> Image.Image:
-    suffix = path.suffix.lower()
-    types = {".bmp": ["u1"], ".png": ["u1", "u2"]}.get(suffix, ["u1", "u2", "i4"])
-    if labels.dtype != bool:
-        low, high = int(labels.min()), int(labels.max())
-        fitting = [t for t in types if np.iinfo(t).min <= low and high <= np.iinfo(t).max]
-        if not fitting:
-            raise ValueError(
-                f"{suffix} cannot hold labels from {low} to {high}. Write {path.stem}.npy instead."
-            )
-        labels = labels.astype(fitting[0])
-    image = Image.fromarray(labels)
-    if palette is not None and labels.dtype == np.uint8:
-        image.putpalette(palette[:256, :3].tobytes())
-        if suffix == ".png" and palette[:256, 3].min() < 255:
-            image.info["transparency"] = palette[:256, 3].tobytes()
-    return image
-
-
 def write_mask(path: Path, labels: Array, style: Mask | None = None, *, overwrite: bool) -> None:
-    """Write labels in `style`'s palette or colours. Bool is 0 and 255, or 1-bit if `style` was."""
-    style = style or Mask(np.zeros(0))
-    labels = _swap(labels, style.background)
-    if labels.dtype == bool and style.values.dtype != bool:
-        labels = labels * np.uint8(255)
-    elif style.coloured:
-        labels = unpacked(labels)
-    if path.suffix.lower() == ".npy":
-        with atomic(path, overwrite=overwrite) as partial, partial.open("wb") as stream:
-            np.save(stream, labels)
-        return
-    image = _as_image(labels, path, style.palette)
-    with atomic(path, overwrite=overwrite) as partial:
-        image.save(partial)
+    from tcrefine.io.records import Record
+
+    Record(path, labels[..., None]).write_mask(path, labels, style, overwrite=overwrite)

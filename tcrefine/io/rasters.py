@@ -1,15 +1,17 @@
 """What an image file stores, and what it says about showing it."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 from PIL import Image, UnidentifiedImageError
 
-from tcrefine._types import Array
-from tcrefine.arrays.limits import MAX_PIXELS
+from tcrefine._types import Array, Bools
+from tcrefine.io.places import Grid, Place
+from tcrefine.values.limits import MAX_PIXELS
 
 # What a third axis holds: a picture's colours, other planes of one picture, or separate pictures.
 Planes = Literal["colours", "channels", "pages"]
@@ -18,7 +20,7 @@ Planes = Literal["colours", "channels", "pages"]
 class Raster(NamedTuple):
     """A file's stored values, turned the way that it is displayed."""
 
-    values: Array  # (H, W) or (H, W, planes); indices if there is a palette
+    values: Array  # (H, W) or (H, W, slices), perhaps with planes last; a palette's indices
     alpha: Array | None = None
     palette: Array | None = None  # (N, 4), uint8 RGBA
     planes: Planes = "colours"
@@ -26,7 +28,32 @@ class Raster(NamedTuple):
     inverted: bool = False  # whether 0 is displayed as white
     orientation: int = 1  # the EXIF turn that was applied
     lossy: bool = False
-    spacing: tuple[float, float] | None = None  # a pixel's width and height, in millimetres
+    spacing: tuple[float, ...] | None = None  # in millimetres, along each spatial axis
+    volume: bool = False  # whether the third axis is slices
+    place: Place | None = None
+    unknown: Bools | None = None  # where the file says that it has no data
+    absolute: bool = False  # whether its values are in units that hold for every file
+    names: Mapping[int, str] = MappingProxyType({})  # of its labels
+    notes: tuple[str, ...] = ()  # what the user should know of how it was read
+
+
+def on_grid(values: Array, grid: Grid, planes: Planes = "channels") -> Raster:
+    """From values (i, j, k) or (i, j, k, planes) in a file's own order."""
+    values = grid.from_stored(values)
+    if values.ndim == 4 and values.shape[3] == 1:
+        values = values[..., 0]
+    if values.shape[2] == 1:
+        return Raster(values[:, :, 0], planes=planes, spacing=grid.spacing[:2], place=grid)
+    return Raster(values, planes=planes, spacing=grid.spacing, volume=True, place=grid)
+
+
+def check_held(declared: int, held: int) -> None:
+    """Compare two numbers of bytes, before memory is taken for the first."""
+    if held < declared:
+        raise ValueError(
+            f"its header declares {declared:,} bytes, but it holds at most {held:,}. It is cut "
+            "off or damaged; copy it again."
+        )
 
 
 def known_orientation(tag: object) -> int:
@@ -51,7 +78,7 @@ def split_alpha(values: Array, has_alpha: bool) -> tuple[Array, Array | None]:
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a decoder raises into one error that names the file."""
-    if not path.is_file():
+    if not path.exists():
         raise FileNotFoundError(f"{path} is not a file. Check the path.")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -65,4 +92,5 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             f"Cannot read {path} as {kind}: it is damaged, or in another format."
         ) from None
     except Exception as error:  # decoders raise many types on damaged data
-        raise ValueError(f"Cannot read {path} as {kind}: {error}") from None
+        cause = " ".join(str(error).split())[:400] or f"it is damaged ({type(error).__name__})."
+        raise ValueError(f"Cannot read {path} as {kind}: {cause}") from None

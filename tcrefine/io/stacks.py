@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from tcrefine._types import Array, Bools
-from tcrefine.arrays.labels import distinct, softness
-from tcrefine.arrays.pixels import unit_range
+from tcrefine.values.intensities import full_range
+from tcrefine.values.labels import distinct, softness
 
 
 def border(values: Array) -> Array:
@@ -23,7 +23,7 @@ def _scores(planes: Array) -> Array:
     if not several:
         return np.asarray(planes > 0)
     if any(softness(plane.astype(np.int64)) > 0.5 for plane in several):
-        return unit_range(planes)
+        return full_range(planes)
     raise ValueError(
         "it is a stack of label maps. Save one file for each, or a NIfTI volume. A stack of "
         "objects has one in each plane."

@@ -11,8 +11,8 @@ from PIL import Image
 from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT
 
 from tcrefine._types import Array
-from tcrefine.arrays.limits import MAX_PIXELS, check_size
 from tcrefine.io.rasters import Planes, Raster, known_orientation, split_alpha, turned
+from tcrefine.values.limits import MAX_PIXELS, check_size
 
 _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
 _FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
@@ -48,7 +48,7 @@ def _spacing(file: Any, orientation: int) -> tuple[float, float] | None:
         return None
     if not (0 < x < math.inf and 0 < y < math.inf):
         return None
-    return (y, x) if orientation > 4 else (x, y)
+    return (x, y) if orientation > 4 else (y, x)
 
 
 def _palette(page: Any) -> Array | None:

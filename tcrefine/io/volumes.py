@@ -19,10 +19,9 @@ from nibabel.orientations import (
 
 from tcrefine._files import atomic
 from tcrefine._types import Array
-from tcrefine.arrays.limits import MAX_VOXELS, check_size
-from tcrefine.arrays.scans import Spacing
 from tcrefine.io.levels import from_numbers
 from tcrefine.io.rasters import reading
+from tcrefine.values.limits import MAX_VOXELS, check_size
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _RAS = axcodes2ornt("RAS")
@@ -45,7 +44,7 @@ class Volume:
     placed: bool  # whether its header has a real orientation
 
     @property
-    def spacing(self) -> Spacing:
+    def spacing(self) -> tuple[float, float, float]:
         """In millimetres."""
         x, y, z = voxel_sizes(self.affine).tolist()
         return x, y, z

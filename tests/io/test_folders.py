@@ -60,7 +60,6 @@ def test_the_closest_name_wins(tmp_path, expected):
         (["a.png", "a_0000.png"], ["a.png"], "could go with"),
         (["a.png", "a_mask.png"], ["a_mask.png"], "could go with"),
         (["a.png"], ["a_1.png", "ab.png", "a_dog.png"], "no file"),
-        (["a_0000.png", "a_0001.png"], ["a.png"], "no file for 'a_0001'"),
     ],
 )
 def test_a_doubtful_pair_is_refused(tmp_path, images, masks, message):

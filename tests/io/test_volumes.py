@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tcrefine.io.labelled import read_labelled_scan
-from tcrefine.io.volumes import read_mask_volume, read_volume, write_labels
+from tcrefine.io.readers import read, read_labels
 from tests.drawn import disc
 
 BLOB = np.dstack([disc((30, 40), 12 + z, 9, 6) for z in range(4)]).astype(np.uint8)
@@ -25,28 +24,28 @@ def save(path, values, affine, **header):
 @pytest.mark.parametrize("blank", [np.eye(4), np.diag([-1.0, -1, 1, 1]), None])
 @pytest.mark.parametrize("affine", [LPS, TURNED])
 def test_a_mask_with_no_orientation_takes_its_scans(tmp_path, blank, affine):
-    scan = read_volume(save(tmp_path / "scan.nii", BLOB, affine))
+    scan = read(save(tmp_path / "scan.nii", BLOB, affine))
     with pytest.warns(UserWarning, match="no real orientation"):
-        mask = read_mask_volume(save(tmp_path / "mask.nii", BLOB, blank), scan)
-    np.testing.assert_array_equal(mask.values, scan.values)
-    write_labels(tmp_path / "out.nii", mask.values, mask, overwrite=False)
+        mask = read_labels(save(tmp_path / "mask.nii", BLOB, blank), scan)
+    np.testing.assert_array_equal(mask.values, scan.values[..., 0])
+    scan.write_mask(tmp_path / "out.nii", mask.values, mask, overwrite=False)
     out = nibabel.load(tmp_path / "out.nii")
     np.testing.assert_array_equal(out.affine, affine)
     np.testing.assert_array_equal(out.dataobj, BLOB)
 
 
-def test_training_lays_a_mask_with_no_orientation_on_its_scan(tmp_path):
-    pair = save(tmp_path / "scan.nii", BLOB, LPS), save(tmp_path / "mask.nii", BLOB, np.eye(4))
+def test_a_mask_with_no_orientation_turns_with_its_scan(tmp_path):
+    scan = read(save(tmp_path / "scan.nii", BLOB, LPS))
     with pytest.warns(UserWarning, match="no real orientation"):
-        scan = read_labelled_scan(*pair, None)
-    np.testing.assert_array_equal(scan.labels, BLOB[::-1, ::-1])
+        mask = read_labels(save(tmp_path / "mask.nii", BLOB, np.eye(4)), scan)
+    np.testing.assert_array_equal(mask.values, BLOB[::-1, ::-1])
 
 
 def test_the_same_place_in_another_axis_order_needs_no_note(tmp_path):
-    scan = read_volume(save(tmp_path / "scan.nii", BLOB, TURNED))
-    canonical = nibabel.as_closest_canonical(scan.file)
+    scan = read(save(tmp_path / "scan.nii", BLOB, TURNED))
+    canonical = nibabel.as_closest_canonical(nibabel.load(scan.path))
     path = save(tmp_path / "mask.nii", np.asarray(canonical.dataobj), canonical.affine)
-    np.testing.assert_array_equal(read_mask_volume(path, scan).values, scan.values)
+    np.testing.assert_array_equal(read_labels(path, scan).values, scan.values[..., 0])
 
 
 @pytest.mark.parametrize(
@@ -59,9 +58,9 @@ def test_the_same_place_in_another_axis_order_needs_no_note(tmp_path):
     ],
 )
 def test_a_mask_in_another_place_is_refused(tmp_path, change):
-    scan = read_volume(save(tmp_path / "scan.nii", BLOB, LPS))
+    scan = read(save(tmp_path / "scan.nii", BLOB, LPS))
     with pytest.raises(ValueError, match="different places"):
-        read_mask_volume(save(tmp_path / "mask.nii", BLOB, LPS @ change), scan)
+        read_labels(save(tmp_path / "mask.nii", BLOB, LPS @ change), scan)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +76,7 @@ def test_a_header_with_two_spacings_gets_a_note(tmp_path, sform, qform_code, exp
     image.header.set_qform(np.diag([-1.3, -1.3, 10, 1]), qform_code)
     image.to_filename(tmp_path / "scan.nii")
     with pytest.warns(UserWarning, match="spacing"):
-        assert read_volume(tmp_path / "scan.nii").spacing == pytest.approx(expected)
+        assert read(tmp_path / "scan.nii").spacing == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("top", [2, 12, 41, 117, 200])
@@ -87,7 +86,7 @@ def test_labels_that_a_slope_made_inexact_are_whole(tmp_path, top, stored, kind)
     labels = BLOB * np.array([1.0, 1, 2, top])
     image = nibabel.Nifti1Image(labels, LPS * [-1, -1, 1, 1], dtype=stored)
     image.to_filename(tmp_path / "a.nii")
-    values = read_mask_volume(tmp_path / "a.nii", kind=kind).values
+    values = read_labels(tmp_path / "a.nii", kind=kind).values
     assert values.dtype.kind in "ui"
     np.testing.assert_array_equal(values, labels)
 
@@ -95,7 +94,7 @@ def test_labels_that_a_slope_made_inexact_are_whole(tmp_path, top, stored, kind)
 @pytest.mark.parametrize("kind", ["auto", "soft", "labels"])
 def test_the_kind_of_a_mask_holds_for_volumes(tmp_path, kind):
     grey = np.uint8(255 * ndimage.gaussian_filter(BLOB * 1.0, (1.5, 1.5, 0)))
-    values = read_mask_volume(save(tmp_path / "a.nii", grey, np.eye(4)), kind=kind).values
+    values = read_labels(save(tmp_path / "a.nii", grey, np.eye(4)), kind=kind).values
     np.testing.assert_allclose(values, grey if kind == "labels" else grey / 255, atol=1e-6)
 
 
@@ -107,8 +106,8 @@ def test_an_output_holds_none_of_the_scans_text(tmp_path, kind):
     image.header.set_intent("z score", name="Jane Doe")
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", b"Jane Doe"))
     image.to_filename(tmp_path / "scan.nii")
-    scan = read_volume(tmp_path / "scan.nii")
-    write_labels(tmp_path / "out.nii", scan.values, scan, overwrite=False)
+    scan = read(tmp_path / "scan.nii")
+    scan.write_mask(tmp_path / "out.nii", scan.values[..., 0], overwrite=False)
     assert b"Jane" not in (tmp_path / "out.nii").read_bytes()
     out = nibabel.load(tmp_path / "out.nii")
     assert out.header.get_intent()[0] == "none"

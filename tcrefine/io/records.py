@@ -1,0 +1,161 @@
+"""One record for whatever was read, which can write a mask back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tcrefine._files import atomic
+from tcrefine._types import Array, Bools, Floats
+from tcrefine.io.display import displayed, is_transparency
+from tcrefine.io.formats import format_of
+from tcrefine.io.masks import Mask
+from tcrefine.io.places import Grid, MapPlace, Place
+from tcrefine.io.rasters import Raster, on_grid
+from tcrefine.values.intensities import image_span, stretched
+from tcrefine.values.labels import filled
+from tcrefine.values.limits import MAX_PIXELS, MAX_VOXELS, check_size
+
+
+def _is_placed(place: Place | None) -> bool:
+    return place.placed if isinstance(place, Grid) else place is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A picture or a volume, with its numbers as they were stored."""
+
+    path: Path
+    values: Array  # (H, W, channels), or (H, W, slices, channels) in RAS order
+    spacing: tuple[float, ...] | None = None  # in millimetres, along each spatial axis
+    unknown: Bools | None = None  # no-data and NaN pixels, whose values mean nothing
+    absolute: bool = False  # whether its values are in units that hold for every file, as in CT
+    place: Place | None = None  # a `Grid` for every volume
+    orientation: int = 1  # the EXIF turn that was applied
+    clear: Bools | None = None  # transparent pixels, whose values are grey
+
+    @classmethod
+    def of_raster(cls, path: Path, raster: Raster) -> "Record":
+        if raster.planes == "pages":
+            raise ValueError(
+                f"{path} is a stack of images, whose pages may be slices or times. Save one file "
+                "for each, or a 3D NIfTI volume. If they are channels, save a TIFF whose axes "
+                "are named CYX."
+            )
+        values, unknown, clear = displayed(raster)
+        spacing, place, turn = raster.spacing, raster.place, raster.orientation
+        return cls(path, values, spacing, unknown, raster.absolute, place, turn, clear)
+
+    @classmethod
+    def of_array(cls, array: ArrayLike, spacing: Sequence[float] | None = None) -> "Record":
+        """(H, W) or (H, W, channels); with three spacings, (H, W, slices) and perhaps channels."""
+        values, path = np.asarray(array), Path("array")
+        sizes = None if spacing is None else tuple(np.ravel(spacing).astype(float).tolist())
+        if sizes is not None and not (len(sizes) in (2, 3) and all(0 < s < np.inf for s in sizes)):
+            raise ValueError(f"spacing must be 2 or 3 lengths above 0, but it is {spacing}.")
+        rank = len(sizes) if sizes else 2
+        if values.ndim - rank not in (0, 1) or not values.size or values.dtype.kind not in "buif":
+            raise ValueError(
+                "image must be a numeric array (H, W) or (H, W, channels), or with three spacings "
+                f"(H, W, slices[, channels]), but it is {values.dtype} with shape {values.shape}."
+            )
+        check_size(values.shape[:rank], MAX_PIXELS if rank == 2 else MAX_VOXELS)
+        if sizes and rank == 3:
+            grid = Grid.of(np.diag([*sizes, 1]), values.shape[:3], stated=False)
+            return cls.of_raster(path, on_grid(values, grid))
+        if values.shape[2:] in ((2,), (4,)) and is_transparency(values[..., -1]):
+            return cls.of_raster(path, Raster(values[..., :-1], values[..., -1], spacing=sizes))
+        return cls.of_raster(path, Raster(values, spacing=sizes))
+
+    @property
+    def axes(self) -> str:
+        return "YXZC" if self.values.ndim == 4 else "YXC"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its spatial axes, and so of its mask."""
+        return tuple(self.values.shape[:-1])
+
+    @cached_property
+    def pixels(self) -> Floats:
+        """The values in [0, 1]. An unknown pixel takes its neighbour's, so shows no edge."""
+        blank = [part for part in (self.unknown, self.clear) if part is not None]
+        known = self.values[~np.any(blank, axis=0)] if blank else self.values
+        if not known.size:
+            return np.zeros(self.values.shape, np.float32)
+        pixels = stretched(filled(self.values, self.unknown), *image_span(known))
+        return pixels if self.clear is None else np.where(self.clear[..., None], 0.5, pixels)
+
+    @property
+    def suffix(self) -> str:
+        """The ending that its mask gets in an output folder."""
+        if self.axes == "YXZC":
+            return format_of(self.path).scans or ".nii.gz"
+        if isinstance(self.place, MapPlace):
+            return ".tif"
+        source = format_of(self.path)
+        return source.scans if source.scans and source.write else ".png"
+
+    def suffix_for(self, style: Mask) -> str:
+        """`suffix`, or an ending that can hold the labels and the place of this mask."""
+        if self.suffix != ".png":
+            return self.suffix
+        if isinstance(self._place(style), MapPlace):
+            return ".tif"
+        labels = style.values
+        fits = style.is_soft or style.coloured or (labels.min() >= 0 and labels.max() < 2**16)
+        return ".png" if fits else ".npy"
+
+    @property
+    def probability_suffix(self) -> str:
+        return ".tif" if self.suffix == ".png" else self.suffix
+
+    def check_output(self, path: Path) -> None:
+        """Refuse a name whose format cannot hold this record's mask."""
+        target = format_of(path)
+        fits = isinstance(self.place, Grid) if target.scans else self.axes == "YXC"
+        if not (target.write and fits):
+            raise ValueError(f"{path.name} cannot hold this result. End its name in {self.suffix}.")
+
+    def write_mask(
+        self, path: Path, labels: Array, style: Mask | None = None, *, overwrite: bool
+    ) -> None:
+        """Write labels in the source's own axes and place, and in `style`'s colours and names."""
+        style = style or Mask(np.zeros(0))
+        if format_of(path).scans:
+            ends = (np.min_scalar_type(int(end)) for end in (labels.min(), labels.max()))
+            values = labels.astype(np.result_type(*ends))
+        else:
+            values = style.stored(labels)
+        raster = Raster(values, palette=style.palette, place=self._place(style), names=style.names)
+        self._write(path, raster, overwrite)
+
+    def write_probability(self, path: Path, probability: Array, *, overwrite: bool) -> None:
+        """Write floats over the spatial axes, perhaps with a last axis of classes."""
+        if probability.shape[len(self.shape) :] == (1,):
+            probability = probability[..., 0]
+        self._write(path, Raster(probability.astype(np.float32), place=self.place), overwrite)
+
+    def _place(self, style: Mask) -> Place | None:
+        """Its own, unless only the mask that was laid on it has a real one."""
+        if _is_placed(self.place) or not style.record or not _is_placed(style.record.place):
+            return self.place
+        own, other = self.place, style.record.place
+        if isinstance(own, Grid) and isinstance(other, Grid):
+            if own.stored_shape == other.stored_shape:
+                return Grid(other.stored_affine, own.stored_shape, own.axes, True, other.header)
+        elif own is None and style.record.shape == self.shape:
+            return other
+        return own
+
+    def _write(self, path: Path, raster: Raster, overwrite: bool) -> None:
+        self.check_output(path)
+        if raster.values.shape[: len(self.shape)] != self.shape:
+            raise ValueError(f"The mask is {raster.values.shape}, but its image {self.shape}.")
+        write = format_of(path).write
+        assert write is not None
+        with atomic(path, overwrite=overwrite) as partial:
+            write(partial, raster._replace(volume=self.axes == "YXZC"))

@@ -1,0 +1,96 @@
+import subprocess
+import sys
+
+import nibabel
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+from skimage import data
+
+from tcrefine.io.readers import read, read_labels
+from tcrefine.io.records import Record
+from tests.drawn import disc
+
+RGB = data.astronaut()[40:88, 150:214]
+GREY = RGB[..., 1]
+DISC = disc(GREY.shape, 30, 22, 12)
+LPS = nibabel.affines.from_matvec(np.diag([-1.0, -1.5, 4]), (30, 12, 7))
+PLACE = [
+    (33550, "d", 3, (0.5, 0.5, 0)),
+    (33922, "d", 6, (0, 0, 0, 400_000, 5_200_000, 0)),
+    (34735, "H", 16, (1, 1, 0, 3, 1024, 0, 1, 1, 1026, 34737, 7, 0, 3072, 0, 1, 32632)),
+    (34737, "s", 0, "UTM 32|"),
+]
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def test_reading_needs_no_torch():
+    code = "import sys, tcrefine.io.folders, tcrefine.io.ignoring; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        GREY,
+        RGB,
+        np.dstack([GREY] * 3),
+        GREY * np.uint16(16),
+        np.dstack([RGB, DISC * np.uint8(255)]),
+        np.dstack([GREY, np.full_like(GREY, 255)]),
+    ],
+)
+def test_an_array_is_read_as_its_file_is(tmp_path, array):
+    Image.fromarray(array).save(tmp_path / "a.png")
+    file, given = read(tmp_path / "a.png"), Record.of_array(array)
+    assert (file.axes, file.values.dtype, file.suffix) == ("YXC", array.dtype, ".png")
+    np.testing.assert_array_equal(file.values, given.values)
+    np.testing.assert_array_equal(file.pixels, given.pixels)
+
+
+def test_three_spacings_make_an_array_a_volume(tmp_path):
+    record = Record.of_array(RGB, (1, 2, 5))
+    assert (record.axes, record.shape, record.spacing) == ("YXZC", RGB.shape, (1, 2, 5))
+    record.write_mask(tmp_path / f"a{record.suffix}", RGB > 99, overwrite=False)
+    written = nibabel.load(tmp_path / "a.nii.gz")
+    assert written.header.get_zooms() == (1, 2, 5)
+    np.testing.assert_array_equal(written.dataobj, RGB > 99)
+
+
+@pytest.mark.parametrize(
+    ("array", "spacing"), [(GREY[0], None), (GREY, (1, 1, 1)), (GREY, (1, 0)), ([["a"]], None)]
+)
+def test_an_array_that_is_no_image_is_refused(array, spacing):
+    with pytest.raises(ValueError, match="must be"):
+        Record.of_array(array, spacing)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.nii.gz", "flat.nii"])
+@pytest.mark.parametrize("classes", [1, 3])
+def test_a_probability_reads_back_as_a_soft_mask(tmp_path, name, classes):
+    inside = ndimage.gaussian_filter(DISC * 1.0, 2)
+    if name == "a.png":
+        Image.fromarray(GREY).save(tmp_path / name)
+    else:
+        nibabel.Nifti1Image(RGB if name[0] == "a" else GREY, LPS).to_filename(tmp_path / name)
+    record = read(tmp_path / name)
+    soft = inside if record.axes == "YXC" else np.dstack([inside, inside / 2, inside / 3])
+    soft = soft if classes == 1 else np.stack([1 - soft, soft / 4, soft * 3 / 4], -1)
+    record.write_probability(
+        path := tmp_path / f"p{record.probability_suffix}", soft, overwrite=False
+    )
+    mask = read_labels(path, record)
+    np.testing.assert_allclose(mask.values, soft, atol=1e-6)
+    assert mask.hard().shape == record.shape
+
+
+def test_a_name_that_cannot_hold_the_mask_is_refused(tmp_path):
+    for record, name in [
+        (Record.of_array(RGB, (1, 1, 1)), "a.png"),
+        (Record.of_array(RGB), "a.nii"),
+    ]:
+        with pytest.raises(ValueError, match=f"End its name in {record.suffix}"):
+            record.write_mask(tmp_path / name, np.zeros(record.shape, bool), overwrite=False)
+    assert not list(tmp_path.iterdir())
