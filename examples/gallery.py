@@ -13,7 +13,7 @@ from examples.figures import followed, hairpin, horseshoe, outlined, spiral
 from tcrefine import Options, TCSegmenter
 from tcrefine.arrays.pixels import as_batch, unit_image
 from tcrefine.costs.interface import Scene
-from tcrefine.costs.nodes import gather_nodes
+from tcrefine.costs.nodes import gather_batch
 from tcrefine.geometry.band import lay_out
 from tcrefine.solver import minimal_path
 
@@ -82,7 +82,7 @@ def stages() -> Figure:
     (x, y), admissible = (band.corners - 0.5).T, band.domain.admissible
     terms = refiner.correction(out.network_logits, image)[1]
     scene, cost = Scene(out.logits[0, 0], image[0], terms), np.full(admissible.shape, np.inf)
-    cost[admissible] = refiner.score.cost(scene, layout.mask, gather_nodes([band], image))
+    cost[admissible] = refiner.score.cost(scene, layout.mask, gather_batch([[band]], image)[0])
 
     titles = (
         "the network's mask",

@@ -9,7 +9,6 @@ from skimage.morphology import skeletonize
 
 from tcrefine import TCGeodesicRefiner
 from tcrefine.geometry.contours import signed_area
-from tcrefine.geometry.pieces import count_pieces
 from tcrefine.metrics import dice
 from tests.drawn import (
     MODELS,
@@ -22,6 +21,7 @@ from tests.drawn import (
     relative_slope_error,
     soft_logits,
 )
+from tests.geometry.counting import count_pieces
 
 FLOWER = flower()
 FIELD = np.stack([48 - np.indices((96, 96))[0], np.indices((96, 96))[1] - 48], 2)

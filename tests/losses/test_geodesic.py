@@ -10,7 +10,7 @@ from scipy import ndimage
 from tcrefine import GeodesicLoss, RefinerOutput, TCGeodesicRefiner
 from tcrefine.costs.interface import Scene
 from tcrefine.costs.learned import harmonic_cost
-from tcrefine.costs.nodes import gather_nodes
+from tcrefine.costs.nodes import gather_batch
 from tcrefine.geometry.band import lay_out
 from tests.drawn import disc, flower, image_tensor, relative_slope_error, soft_logits
 
@@ -212,7 +212,7 @@ def test_the_loss_sees_the_cost_that_a_heads_curve_pays():
     refiner.score.edge_weight.data.zero_()
     logits, terms = soft_logits(TRUTH), bumpy(1, 5, 32, 32).float()
     layout = lay_out(TRUTH, refiner.options.priors(TRUTH.shape))
-    nodes = gather_nodes(layout.bands, logits)
+    nodes = gather_batch([layout.bands], logits)[0]
     paid = refiner.score.cost(Scene(logits[0, 0], image_tensor(TRUTH)[0], terms), TRUTH, nodes)
     seen = harmonic_cost(refiner.score.everywhere(logits, terms)[0], nodes)
     assert (paid.log() - seen.log()).abs().mean() < 0.05 * paid.log().std()
