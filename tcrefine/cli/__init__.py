@@ -1,12 +1,13 @@
 """The command line."""
 
-import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from tcrefine.cli.messages import cause_of, is_expected, say, tell
 from tcrefine.cli.parser import build_parser
 
-_HOMES = {"evaluate": "evaluate", "train": "learning", "ablate": "learning"}
+# The modules of the commands that have none of their own name.
+_HOMES = {"follow": "trace", "train": "learning", "ablate": "learning", "tune": "learning"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,13 +17,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if rest and not (parsed.command == "train" and rest[0].startswith("--trainer")):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     parsed.trainer = rest
-    # Imported only now, so that --help needs no torch.
-    module = import_module(f"tcrefine.cli.{_HOMES.get(parsed.command, 'commands')}")
     try:
+        # Imported only now, so that --help needs no torch.
+        module = import_module(f"tcrefine.cli.{_HOMES.get(parsed.command, parsed.command)}")
         return int(getattr(module, f"run_{parsed.command}")(parsed))
-    except (ImportError, OSError, TypeError, ValueError) as error:
-        print(f"tcrefine: error: {error}", file=sys.stderr)
-        return 2
     except KeyboardInterrupt:
-        print("tcrefine: stopped. Run the same command to go on.", file=sys.stderr)
+        say("tcrefine: stopped. Run the same command to go on.")
         return 130
+    except Exception as error:
+        if not is_expected(error):
+            raise
+        tell("error", cause_of(error))
+        return 2

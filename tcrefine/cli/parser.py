@@ -83,13 +83,19 @@ def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool =
             "--contours",
             action="append",
             default=[],
-            choices=("coco", "geojson", "svg"),
-            help="also write the contours in this format; may be repeated",
+            choices=("coco", "coco-folder", "geojson", "labelme", "svg"),
+            help="also write the contours in this format; may be repeated. coco-folder is one "
+            "coco.json for all images, with scores",
+        )
+        parser.add_argument(
+            "--coco-ids",
+            type=Path,
+            metavar="JSON",
+            help="COCO labels whose image and category ids coco.json is to use",
         )
         parser.add_argument(
             "--simplify",
             type=_distance,
-            default=0.0,
             metavar="PIXELS",
             help="give those contours fewer points, moving them by at most this much",
         )
@@ -99,6 +105,7 @@ def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool =
             help="also write each object's area, perimeter and centroid to <name>.measures.csv",
         )
     _add_overwrite(parser)
+    parser.set_defaults(probability=False, review=False)  # only a model gives these
 
 
 def _add_reading(parser: ArgumentParser) -> None:
@@ -107,7 +114,8 @@ def _add_reading(parser: ArgumentParser) -> None:
         "--mask-kind",
         choices=("auto", "labels", "soft", "instances"),
         default="auto",
-        help="whether grey levels are labels or probabilities, or each plane of a stack an object",
+        help="whether grey levels are labels or probabilities; or whether each number, shape or "
+        "plane of a stack is an object",
     )
 
 
@@ -152,6 +160,14 @@ def build_parser() -> ArgumentParser:
         "--checkpoint", default="photo", help="photo (the default), atrium or a file"
     )
     _add_outputs(segment)
+    segment.add_argument(
+        "--probability", action="store_true", help="also write the soft map, <name>.probability.*"
+    )
+    segment.add_argument(
+        "--review",
+        action="store_true",
+        help="also write review.csv and review.html, with the least sure results first",
+    )
     _add_options(segment)
 
     refine = command("refine", "refine existing masks")
@@ -164,7 +180,8 @@ def build_parser() -> ArgumentParser:
         "--refiner",
         type=_or_word(str, "none", None),
         default="photo",
-        help="photo (the default), a file, or none for the untrained refiner",
+        help="photo (the default), a trained model's or refiner's file, "
+        "or none for the untrained refiner",
     )
     _add_reading(refine)
     _add_frame(refine)
@@ -209,7 +226,13 @@ def build_parser() -> ArgumentParser:
     )
     evaluate.add_argument("--baseline", type=Path, help="other predictions, for paired differences")
     evaluate.add_argument(
-        "--tolerance", type=float, metavar="PX", help="of boundary F (default: 2, or 1 for volumes)"
+        "--tolerance",
+        type=_distance,
+        metavar="PX",
+        help="of boundary F (default: 2, or 1 for volumes)",
+    )
+    evaluate.add_argument(
+        "--binary", action="store_true", help="make every label above 0 the object, on both sides"
     )
     evaluate.add_argument(
         "-o", "--out", "--output", type=Path, help="a CSV file for each image's scores"

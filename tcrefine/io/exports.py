@@ -1,42 +1,38 @@
-"""Contours as COCO JSON, GeoJSON and SVG, and tables as CSV.
+"""Contours as COCO JSON, GeoJSON and SVG.
 
-All three contour formats put (0, 0) at the image's top left *corner*, so points move by +½.
+All put (0, 0) at the image's top left *corner*, so points move by +½.
 """
 
-import colorsys
-import csv
-import io
 import json
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from tcrefine._types import Floats
-from tcrefine.arrays.refining import Result
 from tcrefine.geometry.contours import Contour, signed_area
-from tcrefine.geometry.polygons import joined, nested, simplified
+from tcrefine.geometry.polygons import joined, simplified
+from tcrefine.io.findings import Findings, Object, pixel_count
+from tcrefine.io.tables import as_csv as as_csv
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_INFO = {"description": "tcrefine contours"}
 
 
-def _from_corner(rings: list[Floats], tolerance: float) -> list[Floats]:
+def _from_corner(rings: Iterable[Floats], tolerance: float) -> list[Floats]:
     return simplified([np.round(ring + 0.5, 4) for ring in rings], tolerance)
 
 
-def _colour(label: int) -> list[int]:
-    """The same for a label in every file, and far from its neighbours'."""
-    hue = (33 + 137 * label) % 360
-    return [round(255 * part) for part in colorsys.hls_to_rgb(hue / 360, 0.45, 0.7)]
+def _polygon(piece: list[Contour], tolerance: float) -> list[Floats]:
+    return _from_corner((contour.points for contour in piece), tolerance)
 
 
-def _pixel_count(ring: Floats) -> int:
-    """The pixel centres inside a level line, which has a point wherever it crosses a row."""
-    x, y = ring[:-1].round(6).T
-    return int((np.ceil(x) * np.sign(np.roll(y, -1) - np.roll(y, 1)))[y % 1 == 0].sum())
+def _finite(**figures: float) -> dict[str, float]:
+    """JSON has no NaN."""
+    return {name: round(float(v), 6) for name, v in figures.items() if math.isfinite(v)}
 
 
 def _off_centres(points: Floats) -> Floats:
@@ -45,116 +41,149 @@ def _off_centres(points: Floats) -> Floats:
     return np.asarray(whole + np.where(part == 0, 0, part.clip(0.3, 0.7)))
 
 
-def _coco_shape(contours: list[Contour], tolerance: float) -> dict[str, Any]:
-    rings = _from_corner([_off_centres(c.points) for c in contours], tolerance)
-    low, high = rings[0].min(0), rings[0].max(0)
+def _coco_shape(item: Object, tolerance: float) -> dict[str, Any]:
+    pieces = [_from_corner((_off_centres(c.points) for c in p), tolerance) for p in item.pieces]
+    outer = np.concatenate([rings[0] for rings in pieces])
+    low, high = outer.min(0), outer.max(0)
     if tolerance:
-        area = round(sum(map(signed_area, rings)), 4)
+        area = round(sum(signed_area(ring) for rings in pieces for ring in rings), 4)
     else:  # those of its pixels
-        area = sum(_pixel_count(c.points) for c in contours)
+        area = sum(pixel_count(c.points) for c in item.rings)
         low, high = np.rint(low).astype(int), np.rint(high).astype(int)
     return {
-        "segmentation": [joined(rings)[:-1].ravel().tolist()],
+        "segmentation": [joined(rings)[:-1].ravel().tolist() for rings in pieces],
         "area": area,
         "bbox": np.r_[low, high - low].round(4).tolist(),
     }
 
 
-def as_coco(result: Result, name: str, tolerance: float = 0) -> str:
+def as_coco(found: Findings, name: str, tolerance: float = 0) -> str:
     """One annotation an object. COCO's polygons have no holes, so those are joined in."""
-    height, width = result.mask.shape
+    height, width = found.mask.shape
+    categories = sorted({*found.names, *(item.category for item in found.objects)})
     annotations = [
         {
-            "id": number,
+            "id": item.number,
             "image_id": 1,
-            "category_id": contours[0].label,
-            **_coco_shape(contours, tolerance),
+            "category_id": item.category,
+            **_coco_shape(item, tolerance),
             "iscrowd": 0,
-            "status": contours[0].status,
+            "status": item.outline.status,
+            **_finite(score=item.outline.confidence),
         }
-        for number, contours in enumerate(nested(result.contours), 1)
+        for item in found.objects
     ]
     return json.dumps(
         {
-            "info": {"description": "tcrefine contours"},
+            "info": _INFO,
             "images": [{"id": 1, "file_name": name, "width": width, "height": height}],
-            "categories": [
-                {"id": n, "name": str(n)} for n in sorted({c.label for c in result.contours})
-            ],
+            "categories": [{"id": n, "name": found.name_of(n)} for n in categories],
             "annotations": annotations,
         }
     )
 
 
-def as_geojson(result: Result, name: str, tolerance: float = 0) -> str:
-    """`objectType` and `classification` are what QuPath reads."""
-    features = []
-    for number, (shell, *holes) in enumerate(nested(result.contours), 1):
-        rings = _from_corner([c.points for c in (shell, *holes)], tolerance)
-        features.append(
-            {
-                "type": "Feature",
-                "geometry": {"type": "Polygon", "coordinates": [ring.tolist() for ring in rings]},
-                "properties": {
-                    "objectType": "annotation",
-                    "classification": {"name": str(shell.label), "color": _colour(shell.label)},
-                    "image": name,
-                    "object": number,
-                    "label": shell.label,
-                    "status": shell.status,
-                    "energy": shell.energy if math.isfinite(shell.energy) else None,
-                    "hole_statuses": [hole.status for hole in holes],
-                },
-            }
-        )
+class CocoIds:
+    """The ids that COCO labels give to images and classes. What they do not list gets new ones."""
+
+    def __init__(self, labels: Mapping[str, Any] | None = None) -> None:
+        images, classes = (labels[key] if labels else () for key in ("images", "categories"))
+        self._images = {re.split(r"[/\\]", i["file_name"])[-1]: int(i["id"]) for i in images}
+        self._classes = {str(c["name"]): int(c["id"]) for c in classes}
+        self._last_image = max((int(image["id"]) for image in images), default=0)
+        self._given = dict(self._classes)
+        self.unlisted: list[str] = []
+
+    def image(self, name: str) -> int:
+        if name not in self._images:
+            self._images[name] = self._last_image = self._last_image + 1
+            self.unlisted.append(name)
+        return self._images[name]
+
+    def category(self, name: str, number: int) -> tuple[int, str]:
+        """A class with no name is the labels' class of its number, or their only one."""
+        if name == str(number) and name not in self._given:
+            only = number == len(self._given) == 1
+            name = next((n for n, given in self._given.items() if only or given == number), name)
+        if name not in self._classes:
+            taken = self._classes.values()
+            self._classes[name] = max(taken) + 1 if number in taken else number
+            self.unlisted.append(f"class {name}")
+        return self._classes[name], name
+
+
+def as_one_coco(parts: Iterable[Mapping[str, Any]], ids: CocoIds) -> str:
+    """Images' COCO files as one. Evaluation needs scores, so an object that has none gets 1."""
+    images, classes = [], {}
+    annotations: list[dict[str, Any]] = []
+    for part in parts:
+        (image,) = part["images"]
+        images.append(image | {"id": ids.image(image["file_name"])})
+        own = {c["id"]: ids.category(c["name"], c["id"]) for c in part["categories"]}
+        classes.update(own.values())
+        for found in part["annotations"]:
+            links = {"image_id": images[-1]["id"], "category_id": own[found["category_id"]][0]}
+            annotations.append({"score": 1.0} | found | links | {"id": len(annotations) + 1})
+    categories = [{"id": number, "name": name} for number, name in sorted(classes.items())]
+    return json.dumps(
+        {"info": _INFO, "images": images, "categories": categories, "annotations": annotations}
+    )
+
+
+def _feature(item: Object, found: Findings, name: str, tolerance: float) -> dict[str, Any]:
+    polygons = [[ring.tolist() for ring in _polygon(piece, tolerance)] for piece in item.pieces]
+    outline, several = item.outline, len(polygons) > 1
+    return {
+        "type": "Feature",
+        "geometry": {
+            "type": "MultiPolygon" if several else "Polygon",
+            "coordinates": polygons if several else polygons[0],
+        },
+        "properties": {
+            "objectType": "annotation",
+            "classification": {"name": item.name, "color": found.colour_of(item.category)},
+            "measurements": _finite(
+                area=sum(signed_area(ring.points) for ring in item.rings),
+                perimeter=sum(piece[0].perimeter for piece in item.pieces),
+                confidence=outline.confidence,
+                energy=outline.energy,
+            ),
+            "image": name,
+            "object": item.number,
+            "label": outline.label,
+            "status": outline.status,
+            "energy": outline.energy if math.isfinite(outline.energy) else None,
+            "hole_statuses": [ring.status for ring in item.rings if ring.is_hole],
+        },
+    }
+
+
+def as_geojson(found: Findings, name: str, tolerance: float = 0) -> str:
+    """QuPath keeps `objectType`, `classification` and `measurements`, and drops the rest."""
+    features = [_feature(item, found, name, tolerance) for item in found.objects]
     return json.dumps({"type": "FeatureCollection", "features": features})
 
 
-def as_svg(result: Result, name: str, tolerance: float = 0) -> str:
-    height, width = map(str, result.mask.shape)
+def as_svg(found: Findings, name: str, tolerance: float = 0) -> str:
+    height, width = map(str, found.mask.shape)
     frame = {"width": width, "height": height, "viewBox": f"0 0 {width} {height}"}
     svg = ElementTree.Element("svg", {"xmlns": "http://www.w3.org/2000/svg", **frame})
     ElementTree.SubElement(svg, "title").text = _NOT_XML.sub("\ufffd", name)
-    for contours in nested(result.contours):
-        rings = _from_corner([c.points for c in contours], tolerance)
+    for item in found.objects:
+        rings = (ring for piece in item.pieces for ring in _polygon(piece, tolerance))
         outlines = (" L ".join(f"{x} {y}" for x, y in ring[:-1].tolist()) for ring in rings)
-        ElementTree.SubElement(
+        path = ElementTree.SubElement(
             svg,
             "path",
             {
                 "d": " ".join(f"M {outline} Z" for outline in outlines),
-                "fill": f"#{bytes(_colour(contours[0].label)).hex()}",
+                "fill": f"#{bytes(found.colour_of(item.outline.label)).hex()}",
                 "fill-rule": "evenodd",
-                "data-label": str(contours[0].label),
-                "data-status": contours[0].status,
+                "data-label": str(item.outline.label),
+                "data-class": _NOT_XML.sub("\ufffd", item.name),
+                "data-status": item.outline.status,
             },
         )
+        if math.isfinite(item.outline.confidence):
+            path.set("data-confidence", f"{item.outline.confidence:.4f}")
     return ElementTree.tostring(svg, encoding="unicode")
-
-
-# The name of each format: the ending of its files, and its writer.
-CONTOUR_FORMATS: dict[str, tuple[str, Callable[[Result, str, float], str]]] = {
-    "coco": (".coco.json", as_coco),
-    "geojson": (".geojson", as_geojson),
-    "svg": (".svg", as_svg),
-}
-
-
-def as_csv(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-            return f"'{value}"
-        if not isinstance(value, float):
-            return value
-        # A cell's area in square millimetres would round to nothing.
-        return float(f"{value:.6g}") if abs(value) < 0.1 else round(value, 6)
-
-    text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list({name: 0 for row in (columns, *rows) for name in row}), lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
-    return text.getvalue()

@@ -9,71 +9,108 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 from skimage import measure
 
-from tcrefine._types import Array
+from tcrefine._types import Array, Floats
 from tcrefine.geometry.contours import Contour, level_lines, signed_area
 from tcrefine.geometry.perimeter import smooth_length
 from tcrefine.geometry.polygons import nested
-from tcrefine.io.exports import as_csv
-from tcrefine.io.volumes import Volume
+from tcrefine.io.findings import Findings, pixel_count
+from tcrefine.io.places import Grid
+from tcrefine.io.records import Record
+from tcrefine.io.tables import as_csv
 
 _SIZES = ("unit", "area", "perimeter", "holes", "centroid_x", "centroid_y")
-_IMAGE_COLUMNS = ("file", "object", "label", *_SIZES, "status")
-_VOLUME_COLUMNS = ("file", "object", "label", "slice", *_SIZES, "centroid_z", "volume")
+_IMAGE_COLUMNS = ("file", "object", "label", *_SIZES, "status", "class", "confidence")
+_VOLUME_COLUMNS = ("file", "object", "label", "slice", *_SIZES, "centroid_z", "volume", "class")
+
+Pieces = Sequence[Sequence[Contour]]
 
 
-def _sizes(rings: list[Contour], spacing: tuple[float, float]) -> tuple[dict[str, float], Array]:
-    """An object's sizes, and its centroid (x, y) in pixels; both without its holes."""
-    areas = [signed_area(ring.points) for ring in rings]
-    sizes = {
-        "area": sum(areas) * spacing[0] * spacing[1],
-        "perimeter": smooth_length(rings[0].points, spacing),
-        "holes": len(rings) - 1,
+def _sizes(pieces: Pieces, steps: Floats, pixels: float) -> dict[str, float]:
+    """`steps` has a column for one pixel along x, and one for y. They may be at any angle."""
+    # Turned onto the principal axes, a sheared grid is only stretched.
+    _, (first, second), turn = np.linalg.svd(steps)
+    return {
+        "area": float(pixels * first * second),
+        "perimeter": sum(smooth_length(p[0].points @ turn.T, (first, second)) for p in pieces),
+        "holes": sum(len(piece) - 1 for piece in pieces),
     }
-    return sizes, np.average([ring.centroid for ring in rings], axis=0, weights=areas)
 
 
-def measure_image(
-    contours: Sequence[Contour], name: str, spacing: tuple[float, float] | None
-) -> str:
-    """CSV with a row for each object, numbered as in the exports."""
-    rows, scale = [], spacing or (1.0, 1.0)
-    for number, rings in enumerate(nested(contours), 1):
-        sizes, centroid = _sizes(rings, scale)
-        x, y = (centroid * scale).tolist()
-        rows.append(
-            {"file": name, "object": number, "label": rings[0].label, "status": rings[0].status}
-            | {"unit": "mm" if spacing else "px", **sizes, "centroid_x": x, "centroid_y": y}
-        )
-    return as_csv(rows, _IMAGE_COLUMNS)
+def _centroid(rings: Sequence[Contour]) -> Floats:
+    """(x, y) in pixels, without the holes."""
+    areas = [signed_area(ring.points) for ring in rings]
+    return np.average([ring.centroid for ring in rings], axis=0, weights=areas)
 
 
-def _sections(labels: Array) -> Iterator[tuple[int, int, list[Contour]]]:
-    """For labels (slices, H, W): each 3D object's number, with each slice and piece of it."""
-    objects = measure.label(labels)
+def _picture_rows(found: Findings, image: Record) -> Iterator[dict[str, Any]]:
+    scale = np.array((image.spacing or (1.0, 1.0))[1::-1])
+    steps = image.place.affine[:3, 1::-1] if isinstance(image.place, Grid) else np.diag(scale)
+    for item in found.objects:
+        outline, (x, y) = item.outline, (_centroid(item.rings) * scale).tolist()
+        yield {
+            "object": item.number,
+            "label": outline.label,
+            "unit": "mm" if image.spacing else "px",
+            **_sizes(item.pieces, steps, sum(signed_area(ring.points) for ring in item.rings)),
+            "centroid_x": x,
+            "centroid_y": y,
+            "status": outline.status,
+            "class": item.name,
+            "confidence": float(outline.confidence) if math.isfinite(outline.confidence) else None,
+        }
+
+
+def objects_in_volume(found: Findings, axis: int = 2) -> tuple[Array, list[int]]:
+    """A map (slices, H, W) of its instances or connected pieces, from 1, and each one's label."""
+    labels = np.moveaxis(found.mask, axis, 0)
+    if found.instances:
+        numbers = np.unique(labels[labels > 0])
+        return np.searchsorted(numbers, labels, "right"), numbers.astype(int).tolist()
+    objects, count = measure.label(labels, return_num=True)
+    table = np.zeros(count + 1, int)
+    table[objects] = labels
+    return objects, table[1:].tolist()
+
+
+def _sections(objects: Array, *, whole: bool) -> Iterator[tuple[int, int, Pieces]]:
+    """Each object's number with each of its slices, and there its pieces: `whole`, or singly."""
     for number, (slices, rows, columns) in enumerate(ndimage.find_objects(objects), 1):
         for z in range(slices.start, slices.stop):
-            inside = objects[z, rows, columns] == number
-            label = int(labels[z, rows, columns][inside][0])
-            lines = (
-                np.add(ring, (columns.start, rows.start)) for ring in level_lines(inside - 0.5)
-            )
-            contours = [Contour(r, label, signed_area(r) < 0, math.nan, "") for r in lines]
-            yield from ((number, z, rings) for rings in nested(contours))
+            lines = level_lines((objects[z, rows, columns] == number) - 0.5)
+            rings = (np.add(ring, (columns.start, rows.start)) for ring in lines)
+            pieces = nested([Contour(r, 1, signed_area(r) < 0, math.nan, "") for r in rings])
+            groups = [pieces] if whole and pieces else [[piece] for piece in pieces]
+            yield from ((number, z, group) for group in groups)
 
 
-def measure_volume(labels: Array, name: str, scan: Volume) -> str:
-    """CSV with a row for each object in each slice, across the coarsest axis."""
-    axis = 2 if scan.spacing[2] > 0.99 * max(scan.spacing) else int(np.argmax(scan.spacing))
-    height, width = np.delete(scan.spacing, axis).tolist()
-    reversed_in_file = scan.axes[scan.axes[:, 0] == axis][0, 1] < 0
-    rows: list[dict[str, Any]] = []
-    for number, z, rings in _sections(np.moveaxis(labels, axis, 0)):
-        sizes, centroid = _sizes(rings, (width, height))
-        place = apply_affine(scan.affine, np.insert(centroid[::-1], axis, z)).tolist()
-        rows.append(
-            {"file": name, "object": number, "label": rings[0].label, "unit": "mm", **sizes}
-            | {f"centroid_{letter}": value for letter, value in zip("xyz", place, strict=True)}
-            | {"slice": labels.shape[axis] - 1 - z if reversed_in_file else z}
-            | {"volume": sizes["area"] * scan.spacing[axis]}
-        )
-    return as_csv(sorted(rows, key=lambda row: (row["object"], row["slice"])), _VOLUME_COLUMNS)
+def _volume_rows(found: Findings, grid: Grid) -> Iterator[dict[str, Any]]:
+    """Across the coarsest axis. Areas count voxels, so that the volumes add up to the mask's."""
+    spacing, affine = grid.spacing, grid.affine
+    axis = 2 if spacing[2] > 0.99 * max(spacing) else int(np.argmax(spacing))
+    steps, voxel = np.delete(affine[:3, :3], axis, 1)[:, ::-1], abs(np.linalg.det(affine))
+    reversed_in_file = grid.axes[grid.axes[:, 0] == axis][0, 1] < 0
+    objects, labels = objects_in_volume(found, axis)
+    for number, z, pieces in _sections(objects, whole=found.instances):
+        label, rings = labels[number - 1], [ring for piece in pieces for ring in piece]
+        count = sum(pixel_count(ring.points) for ring in rings)
+        place = apply_affine(affine, np.insert(_centroid(rings)[::-1], axis, z)).tolist()
+        yield {
+            "object": label if found.instances else number,
+            "label": label,
+            "slice": len(objects) - 1 - z if reversed_in_file else z,
+            "unit": "mm",
+            **_sizes(pieces, steps, count),
+            **{f"centroid_{letter}": value for letter, value in zip("xyz", place, strict=True)},
+            "volume": float(count * voxel),
+            "class": found.name_of(found.category_of(label)),
+        }
+
+
+def measures(found: Findings, image: Record) -> str:
+    """CSV with a row for each object, numbered as in the exports; in a volume, for each slice."""
+    file = {"file": image.path.name}
+    if found.mask.ndim == 2:
+        return as_csv([file | row for row in _picture_rows(found, image)], _IMAGE_COLUMNS)
+    assert isinstance(image.place, Grid)
+    rows = sorted(_volume_rows(found, image.place), key=lambda row: (row["object"], row["slice"]))
+    return as_csv([file | row for row in rows], _VOLUME_COLUMNS)

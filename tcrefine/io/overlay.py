@@ -1,28 +1,142 @@
-"""Pictures of a refinement: the input's outline, the skeleton, and the refined contours."""
+"""Pictures of a refinement: where the curves started, their skeletons, and where they ended."""
 
-from collections.abc import Sequence
+import colorsys
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw
+from scipy import ndimage
 
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.geometry.band import BAND_SHARE, band_width_for
 from tcrefine.geometry.contours import Contour, level_lines
 from tcrefine.geometry.pieces import find_pieces
 from tcrefine.geometry.skeleton import skeleton_of
+from tcrefine.io.colours import COLOURS
+from tcrefine.io.records import Record
+from tcrefine.values.intensities import stretched
 
-_INPUT, _SKELETON, _OK, _KEPT = "#ff3b6b", "#ffe14d", "#19ffd2", "#ff9d2e"
-_LEGEND = (("input", _INPUT), ("skeleton", _SKELETON), ("geodesic", _OK), ("not ok", _KEPT))
+Classes = Mapping[int, tuple[str, tuple[int, int, int]]]  # each label's name and colour
+
 _SMALLEST_SIDE, _LARGEST_SIDE = 900, 3000
+_DIMMED = 215  # of 255, so that the lines stand out
+_TINT = 90
+_LISTED = 12  # classes in a legend
 
 
-def _skeleton_points(labels: Array) -> Floats:
+def _stretched(plane: Array, known: Array) -> Floats:
+    sample = known[:: known.size // 1_000_000 | 1].astype(np.float64)
+    if not (sample := sample[np.isfinite(sample)]).size:
+        return np.zeros(plane.shape, np.float32)
+    low, high = np.percentile(sample, [0.2, 99.8])
+    if low == high:  # all but a few pixels are the same
+        low, high = sample.min(), sample.max()
+    return np.nan_to_num(stretched(plane, low, high))
+
+
+def shown(image: Record, z: int | None = None) -> Floats:
+    """A picture, or slice `z`, in [0, 1] for the eye. Deep channels are stretched one by one."""
+    part = np.s_[:, :] if z is None else np.s_[:, :, z]
+    values = image.values[part]
+    if values.dtype == np.uint8 and z is None:
+        return image.pixels
+    known = np.ones(values.shape[:2], bool) if image.unknown is None else ~image.unknown[part]
+    return np.dstack([_stretched(plane, plane[known]) for plane in np.moveaxis(values, 2, 0)])
+
+
+def as_picture(image: Floats, white: int = 255) -> Image.Image:
+    """One channel is grey and three are colours. Of any other number, each gets a hue."""
+    count = image.shape[2]
+    if count not in (1, 3):
+        hues = np.array([colorsys.hsv_to_rgb(n / count, 1, 1) for n in range(count)], np.float32)
+        image = image @ (hues / hues.sum(0))
+    levels = (image.clip(0, 1) * white + 0.5).astype(np.uint8)
+    return Image.fromarray(levels[..., 0] if count == 1 else levels).convert("RGB")
+
+
+def _regions(labels: Array) -> Iterator[tuple[int, Bools, tuple[int, int]]]:
+    """Each label, its mask within its own box, and that box's corner (x, y)."""
+    values = np.r_[0, np.unique(labels[labels > 0])]
+    index = np.searchsorted(values, labels)
+    for number, (rows, columns) in enumerate(ndimage.find_objects(index), 1):
+        top, left = max(rows.start - 1, 0), max(columns.start - 1, 0)
+        box = index[top : rows.stop + 1, left : columns.stop + 1]
+        yield int(values[number]), box == number, (left, top)
+
+
+def outlines_of(labels: Array) -> list[Floats]:
+    return [
+        ring + corner
+        for _, mask, corner in _regions(labels)
+        for ring in level_lines(mask - np.float32(0.5))
+    ]
+
+
+def _skeleton_points(labels: Array) -> Array:
     points: list[Array] = [np.zeros((0, 2))]
-    for label in np.unique(labels[labels > 0]):
-        for piece in find_pieces(labels == label, lambda area: band_width_for(area, BAND_SHARE))[0]:
+    for _, mask, corner in _regions(labels):
+        for piece in find_pieces(mask, lambda area: band_width_for(area, BAND_SHARE))[0]:
             skeleton = skeleton_of(piece.region, round(piece.band_width))
-            points.append(np.argwhere(skeleton)[:, ::-1] + piece.origin)
+            points.append(np.argwhere(skeleton)[:, ::-1] + piece.origin + corner)
     return np.concatenate(points)
+
+
+class Canvas:
+    """An image (H, W, channels) in [0, 1] with its longer side at `side`, and what is on it."""
+
+    def __init__(self, image: Floats, side: int) -> None:
+        height, width = image.shape[:2]
+        size = [max(1, round(n * side / max(height, width))) for n in (width, height)]
+        self.picture = as_picture(image, _DIMMED).resize((size[0], size[1]))
+        self._zoom = np.divide(size, (width, height))
+        self._pen, self._stroke = ImageDraw.Draw(self.picture), max(2, side // 600)
+        self._legend: dict[str, str | tuple[int, int, int]] = {}
+
+    def lines(self, lines: Sequence[Floats], role: str, name: str | None = None) -> None:
+        for points in lines:
+            placed = (points[:, :2] + 0.5) * self._zoom - 0.5
+            self._pen.line(placed.ravel().tolist(), COLOURS[role], self._stroke)
+            self._legend[name or role] = COLOURS[role]
+
+    def curves(self, curves: Sequence[Contour | Floats]) -> None:
+        for curve in curves:
+            if isinstance(curve, Contour):
+                self.lines([curve.points], "curve" if curve.status == "ok" else "not ok")
+            else:
+                self.lines([curve], "curve")
+
+    def skeleton(self, points: Array) -> None:
+        side = max(self._zoom[0] - 1, 1)
+        for x, y in points * self._zoom:
+            self._pen.rectangle((x, y, x + side, y + side), COLOURS["skeleton"])
+            self._legend["skeleton"] = COLOURS["skeleton"]
+
+    def tint(self, labels: Array, classes: Classes) -> None:
+        rows, columns = (
+            ((np.arange(size) + 0.5) / zoom).astype(int)
+            for size, zoom in zip(self.picture.size[::-1], self._zoom[::-1], strict=True)
+        )
+        listed = 0
+        for label, mask, corner in _regions(labels[np.ix_(rows, columns)]):
+            if label in classes:
+                name, colour = classes[label]
+                self.picture.paste(colour, corner, Image.fromarray(mask * np.uint8(_TINT)))
+                if (listed := listed + 1) <= _LISTED:
+                    self._legend[f"class {' '.join(name.split())[:30]}"] = colour
+
+    def with_legend(self) -> Image.Image:
+        """The legend lies in the top left corner. A picture too narrow for it is padded."""
+        size = 8 * self._stroke
+        step = size * 5 // 4
+        longest = max((self._pen.textlength(n, font_size=size) for n in self._legend), default=0)
+        needed = (round(longest) + step + 16, step * len(self._legend) + 8)
+        picture = self.picture.crop((0, 0, *map(max, self.picture.size, needed)))
+        pen = ImageDraw.Draw(picture)
+        for row, (name, colour) in enumerate(self._legend.items()):
+            top = 4 + step * row
+            pen.rectangle((8, top + 3, 5 + size, top + size), colour, "black")
+            pen.text((8 + step, top), name, font_size=size, stroke_width=2, stroke_fill="black")
+        return picture
 
 
 def draw_overlay(
@@ -31,46 +145,23 @@ def draw_overlay(
     after: Array | None,
     curves: Sequence[Contour | Floats],
     skeleton: Bools | None = None,
+    *,
+    classes: Classes | None = None,
+    before_name: str = "start",
 ) -> Image.Image:
     """Draw on an image (H, W, channels) in [0, 1], enlarged if it is small.
 
-    `before` and `after` are label maps. Unless one is given, the skeleton is that of `after`.
+    `before` and `after` are label maps; the `classes` in `after` are tinted. Unless one is given,
+    the skeleton is that of `before`.
     """
-    height, width = image.shape[:2]
-    zoom = float(np.clip(max(height, width), _SMALLEST_SIDE, _LARGEST_SIDE)) / max(height, width)
-    shown = image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
-    picture = Image.fromarray((shown.clip(0, 1) * 215).astype(np.uint8))
-    picture = picture.resize((max(1, round(width * zoom)), max(1, round(height * zoom))))
-    pen, stroke = ImageDraw.Draw(picture), max(2, max(picture.size) // 600)
-
-    def line(points: Floats, colour: str) -> None:
-        pen.line(((points[:, :2] + 0.5) * zoom - 0.5).ravel().tolist(), colour, stroke)
-
+    canvas = Canvas(image, min(max(*image.shape[:2], _SMALLEST_SIDE), _LARGEST_SIDE))
+    if classes and after is not None:
+        canvas.tint(after, classes)
     if before is not None:
-        for label in np.unique(before[before > 0]):
-            for ring in level_lines((before == label) - np.float32(0.5)):
-                line(ring, _INPUT)
-    if skeleton is not None or after is not None:
-        dots = (
-            _skeleton_points(np.asarray(after))
-            if skeleton is None
-            else np.argwhere(skeleton)[:, ::-1]
-        )
-        for x, y in dots * zoom:
-            pen.rectangle((x, y, x + max(zoom - 1, 1), y + max(zoom - 1, 1)), _SKELETON)
-    for curve in curves:
-        if isinstance(curve, Contour):
-            line(curve.points, _OK if curve.status == "ok" else _KEPT)
-        else:
-            line(curve, _OK)
-    for row, (name, colour) in enumerate(_LEGEND):
-        size = 8 * stroke
-        pen.text(
-            (8, 4 + 1.2 * size * row),
-            name,
-            colour,
-            font_size=size,
-            stroke_width=2,
-            stroke_fill="black",
-        )
-    return picture
+        canvas.lines(outlines_of(before), "start", before_name)
+    if skeleton is not None:
+        canvas.skeleton(np.argwhere(skeleton)[:, ::-1])
+    elif before is not None and after is not None:
+        canvas.skeleton(_skeleton_points(before))
+    canvas.curves(curves)
+    return canvas.with_legend()

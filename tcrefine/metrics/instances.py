@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from skimage import measure
 
 from tcrefine._types import Array, Floats, Ints
 from tcrefine.metrics.pixels import known_part
@@ -62,3 +63,9 @@ def renumbered(predicted: Array, labels: Array) -> Ints:
     table = np.arange(len(numbers)) + max(int(labels.max()), 0)
     table[0], table[numbers.searchsorted(matched)] = 0, partners
     return table[numbers.searchsorted(predicted)]
+
+
+def untouched_pieces(values: Array, other: Array) -> int:
+    """How many connected pieces of the classes in `values` meet no pixel of theirs in `other`."""
+    pieces, count = measure.label(values * (values > 0), return_num=True)
+    return int(count - len(np.unique(pieces[(values == other) & (values > 0)])))

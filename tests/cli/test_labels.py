@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 from PIL import Image
@@ -71,5 +72,6 @@ def test_labels_that_cannot_match_get_a_note(capsys):
 
 
 def test_a_volume_is_no_mask_for_a_picture(capsys):
+    nibabel.Nifti1Image(np.dstack([LABELS] * 3), np.eye(4)).to_filename("mask.nii.gz")
     assert run("refine images/a.png mask.nii.gz -o out") == 1
     assert "is a volume" in capsys.readouterr().err

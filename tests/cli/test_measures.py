@@ -74,3 +74,31 @@ def test_simplify_thins_exports_and_needs_one(capsys):
     assert main([*command, "--contours", "coco"]) == 0
     small = json.loads(Path("out/=a.coco.json").read_text())["annotations"][1]
     assert 8 <= len(small["segmentation"][0]) / 2 <= 20
+
+
+def test_a_sheared_scan_is_measured_by_its_whole_affine():
+    steps = np.array([[0.5, 0.3, 0.4], [0, 0.5, 1.5], [0, 0.1, 4]])
+    affine, labels = nibabel.affines.from_matvec(steps), np.uint8(np.dstack([LABELS == 2] * 2))
+    nibabel.Nifti1Image(900 * labels.astype("i2"), affine).to_filename("scan.nii")
+    nibabel.Nifti1Image(labels, affine).to_filename("mask.nii")
+    row = measured("scan.nii", "mask.nii")[0]
+    voxels = np.count_nonzero(nibabel.load("out/scan.nii.gz").dataobj[..., 0])
+    face = np.linalg.norm(np.cross(steps[:, 0], steps[:, 1]))
+    assert numbers(row, "volume area") == pytest.approx(
+        [voxels * np.linalg.det(steps), voxels * face]
+    )
+    turns = np.linspace(0, 2 * np.pi, 2000)
+    ellipse = steps[:, :2] @ (15 * np.array([np.cos(turns), np.sin(turns)]))
+    length = np.linalg.norm(np.diff(ellipse), axis=0).sum()
+    assert float(row["perimeter"]) == pytest.approx(length, rel=0.01)
+
+
+@pytest.mark.parametrize("shape", [SIZE, (*SIZE, 1), (1, *SIZE)])
+def test_a_flat_nifti_has_a_pictures_table(shape):
+    spacing = np.insert([1.5, 3], shape.index(1) if 1 in shape else 2, 1)
+    for name, values in (("scan.nii", 900 * np.int16(LABELS == 2)), ("mask.nii", LABELS // 2)):
+        nibabel.Nifti1Image(values.reshape(shape), np.diag([*spacing, 1])).to_filename(name)
+    (row,) = measured("scan.nii", "mask.nii")
+    assert numbers(row, "area centroid_x centroid_y") == pytest.approx(
+        [225 * np.pi * 4.5, 85.4 * 3, 30.2 * 1.5], rel=0.01
+    )

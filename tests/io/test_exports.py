@@ -1,16 +1,23 @@
+import base64
 import csv
 import io
 import json
+from functools import partial
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import shapely
+from PIL import Image
 from pycocotools.coco import COCO
 from scipy import ndimage
 
 from tcrefine import refine
-from tcrefine.io.exports import as_coco, as_csv, as_geojson, as_svg
+from tcrefine.io.correcting import as_labelme
+from tcrefine.io.exports import as_coco, as_geojson, as_svg
+from tcrefine.io.findings import Findings
+from tcrefine.io.tables import as_csv
+from tests.cli.found import drawn
 from tests.drawn import painted
 
 
@@ -19,7 +26,8 @@ def result(request):
     seed, smoothness = request.param
     field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(70, 90)), smoothness)
     labels = np.digitize(field / field.std(), [-0.3, 1])
-    return refine(painted(labels, noise=0.1), labels * 3, refiner=None)
+    refined = refine(painted(labels, noise=0.1), labels * 3, refiner=None)
+    return Findings(refined.mask, refined.contours)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -71,7 +79,9 @@ def test_simplified_polygons_are_valid_near_and_smaller(result, tolerance):
 
 def test_svg_starts_at_the_images_corner_and_keeps_names_as_text():
     full, name = np.ones((20, 30), bool), '<script>"a&b"</script>\x07.png'
-    title, path = ElementTree.fromstring(as_svg(refine(painted(full), full, refiner=None), name))
+    found = Findings(full, refine(painted(full), full, refiner=None).contours, {1: name})
+    title, path = ElementTree.fromstring(as_svg(found, name))
+    assert path.get("data-class") == title.text
     assert (title.text, len(title)) == (name.replace("\x07", "\ufffd"), 0)
     points = np.array([word for word in path.get("d").split() if word not in "MLZ"], float).reshape(
         -1, 2
@@ -82,3 +92,59 @@ def test_svg_starts_at_the_images_corner_and_keeps_names_as_text():
 def test_csv_keeps_names_as_text_and_numbers_as_numbers():
     text = as_csv([{"name": "=1+1", "gain": -0.5}, {"name": 'a,"b"\nc', "gain": 1}])
     assert list(csv.reader(io.StringIO(text)))[1:] == [["'=1+1", "-0.5"], ['a,"b"\nc', "1"]]
+
+
+@pytest.mark.parametrize("text", ["a\r=2+2", "a\r\nb", "a\n", 'a"', "a\x00b", "a\u2028b"])
+def test_any_text_stays_in_its_cell_and_its_heading(text):
+    table = as_csv([{text: text, "n": 1}])
+    assert list(csv.reader(io.StringIO(table, newline=""))) == [[text, "n"], [text, "1"]]
+
+
+def test_a_heading_is_no_formula():
+    assert as_csv([{"=a": 1}]) == "'=a\n1\n"
+
+
+CELLS = np.zeros((40, 60), int)
+CELLS[5:20, 5:20], CELLS[5:20, 20:30], CELLS[25:35, 40:50], CELLS[10:14, 10:14] = 7, 3, 7, 0
+
+
+def test_an_instance_in_two_pieces_is_one_object_with_its_number_and_figures():
+    found = drawn(CELLS, names={1: "cell"}, instances=True)
+    coco = json.loads(as_coco(found, "a.png"))
+    assert coco["categories"] == [{"id": 1, "name": "cell"}]
+    assert [(a["id"], a["area"], a["bbox"], a["score"]) for a in coco["annotations"]] == [
+        (3, 150, [20, 5, 10, 15], 0.75),
+        (7, 309, [5, 5, 45, 30], 0.75),
+    ]
+    _, split = json.loads(as_geojson(found, "a.png"))["features"]
+    figures = split["properties"]["measurements"]
+    assert figures["area"] == pytest.approx(shapely.geometry.shape(split["geometry"]).area)
+    assert (figures["confidence"], split["properties"]["classification"]["name"]) == (0.75, "cell")
+
+
+@pytest.mark.parametrize("tolerance", [None, 0, 2])
+def test_labelme_polygons_cover_what_the_contours_do_and_cut_no_hole(result, tmp_path, tolerance):
+    picture = partial(Image.new, "L", result.mask.shape[::-1])
+    file = json.loads(as_labelme(result, tmp_path / "a.npy", tmp_path, picture, tolerance))
+    objects = sorted(result.objects, key=lambda item: -item.outline.area)
+    for shape, item in zip(file["shapes"], objects, strict=True):
+        shell, *holes = (ring.points + 0.5 for ring in item.rings)
+        exact, ring = shapely.Polygon(shell, holes), shapely.LinearRing(shape["points"])
+        reach = (1 if tolerance is None else tolerance) + 0.02
+        assert exact.buffer(reach).covers(ring)
+        assert abs(shapely.Polygon(ring).area - exact.area) <= reach * exact.length / 2
+        assert shape["label"] == str(item.outline.label)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "linked"),
+    [("a.png", "P", True), ("a.jpg", "RGB", True), ("a.png", "I;16", False), ("a.bmp", "P", False)],
+)
+def test_a_labelme_file_links_to_its_image_or_holds_one(tmp_path, name, mode, linked):
+    Image.new(mode, (60, 40)).save(tmp_path / name)
+    (out := tmp_path / "deep/out").mkdir(parents=True)
+    picture = partial(Image.new, "RGB", (60, 40))
+    file = json.loads(as_labelme(drawn(CELLS), tmp_path / name, out, picture))
+    assert (out / file["imagePath"]).samefile(tmp_path / name)
+    assert (file["imageData"] is None) == linked
+    assert linked or Image.open(io.BytesIO(base64.b64decode(file["imageData"]))).size == (60, 40)

@@ -1,0 +1,45 @@
+"""What the commands tell the user: one line for each error or note."""
+
+import sys
+from typing import TextIO
+
+from tqdm import tqdm
+
+_NO_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+_EXPECTED = (ImportError, OSError, TypeError, ValueError)
+
+
+def say(message: str, stream: TextIO | None = None) -> None:
+    """Print to `stream`, by default standard error, escaping what its encoding cannot hold."""
+    stream = stream or sys.stderr
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    tqdm.write(message.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    stream.flush()  # a full disk must fail here, and not after the status is decided
+
+
+def printable(text: str) -> str:
+    """A file's name may hold line breaks, or a terminal's own commands."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def tell(kind: str, message: str) -> None:
+    say(f"tcrefine: {kind}: {printable(message)}")
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """torch raises a RuntimeError for it."""
+    worded = isinstance(error, RuntimeError) and any(w in str(error).lower() for w in _NO_MEMORY)
+    return worded or isinstance(error, MemoryError)
+
+
+def is_expected(error: Exception) -> bool:
+    """Whether its cause is the input or the machine, so that a traceback would help nobody."""
+    return isinstance(error, _EXPECTED) or _is_out_of_memory(error)
+
+
+def cause_of(error: Exception) -> str:
+    """One line, which is never empty."""
+    if _is_out_of_memory(error):
+        return "ran out of memory. Crop or shrink the input, or free some memory."
+    text = " ".join(line.strip() for line in str(error).split("\n")).strip()
+    return text if text and is_expected(error) else f"{type(error).__name__} {text}".strip()

@@ -1,0 +1,102 @@
+"""`refine`: existing masks, redrawn on their images."""
+
+from argparse import Namespace
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tcrefine._types import Array, Bools
+from tcrefine.arrays.refining import open_refiner, refine
+from tcrefine.arrays.scans import refine_scan
+from tcrefine.cli.batch import Task
+from tcrefine.cli.outputs import Outcome, run_tasks, task_for
+from tcrefine.cli.parser import options_of
+from tcrefine.io.findings import Findings
+from tcrefine.io.folders import Partners, labels_in, stem
+from tcrefine.io.ignoring import unknown_pixels
+from tcrefine.io.masks import Mask
+from tcrefine.io.readers import read, read_labels
+from tcrefine.io.records import Record
+from tcrefine.values.labels import distinct, filled
+
+
+def paired(images: Path, others: Path) -> tuple[list[Path], Partners]:
+    if images.is_dir() and not others.is_dir() and labels_in(others) == [others]:
+        raise ValueError(f"{images} is a folder, so {others} must be one too, with the same names.")
+    partners = Partners(others)
+    return partners.askers_in(images), partners
+
+
+def _known(mask: Mask, unknown: Bools | None) -> Array:
+    """The mask with its unknown pixels filled in."""
+    known = mask.values if unknown is None else filled(mask.values, unknown) * (not unknown.all())
+    if not mask.is_soft and known.min() < 0:
+        raise ValueError(
+            f"its mask holds the negative label {known.min()}. If that means 'unknown', pass "
+            f"--ignore {known.min()}; if it holds logits, apply a sigmoid."
+        )
+    return known
+
+
+def _categories(mask: Mask) -> dict[int, int]:
+    """Each instance's class. Where the file gives none, its number stands for one."""
+    if mask.objects is None:
+        return {int(n): int(n) for n in distinct(mask.hard())}
+    numbers, first = np.unique(mask.objects, return_index=True)
+    return dict(zip(numbers.tolist(), mask.values.flat[first].tolist(), strict=True))
+
+
+def _numbered(mask: Mask) -> Mask:
+    """With a number for each object in place of its class."""
+    if mask.objects is None:
+        return mask
+    return replace(
+        mask,
+        values=np.where(mask.values < 0, mask.values, mask.objects),
+        names={},
+        coloured=False,
+        palette=None,
+    )
+
+
+def run_refine(arguments: Namespace) -> int:
+    files, masks = paired(arguments.image, arguments.mask)
+    refiner, options = open_refiner(arguments.checkpoint), options_of(arguments)
+    instances = arguments.mask_kind == "instances"
+
+    def outcome(image: Record, given: Mask, mask: Mask) -> Outcome:
+        unknown = unknown_pixels(given, arguments.ignore, folder=arguments.mask)
+        before, contours = _known(mask, unknown), []
+        run = partial(refine, refiner=refiner, ignore=None, **options)
+        if len(image.shape) == 3:
+            after = refine_scan(
+                image.values[..., 0],
+                before,
+                image.spacing,
+                lambda i, m: run(i, m).mask if m.any() else m != 0,
+            )  # type: ignore
+        else:
+            result = run(image.pixels, before)
+            after, contours = result.mask, result.contours
+        categories = _categories(given) if instances else None
+        return Outcome(
+            image,
+            Findings(after, contours, given.names, given.coloured, instances, categories),
+            start=replace(mask, values=before).hard(),
+            start_name="input",
+            style=mask,
+            saved=None if unknown is None else np.where(unknown, mask.values, after),
+        )
+
+    def plan(file: Path) -> Task:
+        image = read(file, labels=arguments.mask)
+        given = read_labels(
+            masks.of(file), image, kind=arguments.mask_kind, frame=arguments.mask_frame
+        )
+        mask, name = _numbered(given) if instances else given, stem(file, labels=arguments.mask)
+        work = partial(outcome, image, given, mask)
+        return task_for(arguments, image, name, work, image.suffix_for(mask))
+
+    return run_tasks(arguments, files, plan, labels_in(arguments.mask))

@@ -1,0 +1,71 @@
+"""A folder's results, least sure first, as a table and as one self-contained page."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jinja2
+from PIL import Image
+
+from tcrefine._types import Array, Floats
+from tcrefine.geometry.contours import Contour
+from tcrefine.io.colours import COLOURS
+from tcrefine.io.overlay import Canvas, outlines_of
+from tcrefine.io.tables import as_csv
+
+_SIDE = 360
+_BYTES = 12_000  # the most for one picture
+_PICTURES = 1500  # the most on a page; surer results are listed without one
+_LEGEND = {
+    "curve": "the result",
+    "start": "where its curve started",
+    "not ok": "no curve was found, so the start is kept",
+}
+
+
+class Entry(NamedTuple):
+    file: str
+    confidence: float = 0.0
+    objects: int | None = None
+    not_ok: int | None = None  # contours for which no curve was found
+    mask: str = ""  # its file's name
+    error: str = ""  # why there is no result
+    picture: str = ""  # WebP, in base64
+
+
+def thumbnail(image: Floats, start: Array | None, curves: Sequence[Contour | Floats]) -> str:
+    canvas = Canvas(image, _SIDE)
+    canvas.lines([] if start is None else outlines_of(start), "start")
+    canvas.curves(curves)
+    picture, quality = canvas.picture, 75
+    while True:
+        picture.save(stream := io.BytesIO(), "WEBP", quality=quality, method=2)
+        if stream.tell() <= _BYTES:
+            return base64.b64encode(stream.getvalue()).decode()
+        if quality == 40:
+            width, height = (max(1, side * 4 // 5) for side in picture.size)
+            picture = canvas.picture.resize((width, height), Image.Resampling.BILINEAR)
+        quality = 40
+
+
+def _in_order(entries: Iterable[Entry]) -> list[Entry]:
+    return sorted(entries, key=lambda entry: (not entry.error, entry.confidence, entry.file))
+
+
+def review_table(entries: Iterable[Entry]) -> str:
+    """A file that failed comes first, with a confidence of 0 and its error."""
+    columns = Entry._fields[:-1]
+    rows = [{name: getattr(entry, name) for name in columns} for entry in _in_order(entries)]
+    return as_csv(rows, columns)
+
+
+def review_page(entries: Iterable[Entry]) -> str:
+    ordered = _in_order(entries)
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("tcrefine.io", ""), autoescape=True)
+    return pages.get_template("review.html").render(
+        failed=[entry for entry in ordered if entry.error],
+        results=[entry for entry in ordered if not entry.error],
+        pictures=_PICTURES,
+        legend={text: COLOURS[role] for role, text in _LEGEND.items()},
+    )
