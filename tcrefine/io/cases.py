@@ -1,4 +1,4 @@
-"""Which of a folder's files make one case: nnU-Net's channels do, and a clip's frames do not."""
+"""Which of a folder's files make one case: channels and slices do, and a clip's frames do not."""
 
 import os
 import re
@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
+from tcrefine.io.drawings import entries, summary
 from tcrefine.io.formats import bare_name, ending_of, format_of
 from tcrefine.io.names import core_name, mask_words
 from tcrefine.io.records import Record
@@ -36,9 +37,14 @@ def label_folders(images: Path) -> list[Path]:
 @lru_cache(8)
 def _labelled(images: Listing, places: tuple[Listing, ...]) -> frozenset[str]:
     """The cases that have labels, in these places or among the images."""
-    files = [folder / name for folder, names in places if folder != images[0] for name in names]
-    files += [file for name in images[1] if mask_words(file := images[0] / name)]
-    return frozenset(core_name(bare_name(file)) for file in files if ending_of(file))
+    labels = []
+    for folder, names in (*places, images):
+        for file in (folder / name for name in names if ending_of(Path(name))):
+            if format_of(file).drawn:
+                labels += [] if summary(file).foreign else entries(file)
+            elif folder != images[0] or mask_words(file):
+                labels.append(file)
+    return frozenset(core_name(bare_name(file)) for file in labels)
 
 
 def _label_listings(folder: Path, labels: Path | None) -> tuple[Listing, ...]:
@@ -51,7 +57,8 @@ def _runs(images: Listing) -> dict[str, list[Path]]:
     numbered = defaultdict[tuple[str, str], dict[int, Path]](dict)
     for name in images[1]:
         file = images[0] / name
-        if ending_of(file) and (match := _NUMBERED.fullmatch(bare_name(file))):
+        match = ending_of(file) and _NUMBERED.fullmatch(bare_name(file))
+        if match and not (format_of(file).drawn or format_of(file).series):
             numbered[match[1], ending_of(file)][int(match[2])] = file
     return {
         case: [files[n] for n in sorted(files)]
@@ -88,6 +95,17 @@ def _cases(
     counts = {len(files) for case, files in whole.items() if core_name(case) in labelled}
     nnunet = images[0].name.lower() in _NNUNET
     return {files[0]: files for files in whole.values() if nnunet or len(files) in counts}
+
+
+def series_files(
+    folder: Path, stacks: list[list[Path]], damaged: list[Path], labels: Path | None
+) -> list[Path]:
+    """The folder itself for its DICOM slices, unless they have labels of their own."""
+    slices = [file for stack in stacks for file in stack]
+    labelled = _labelled(listing(folder), _label_listings(folder, labels))
+    if not slices or any(core_name(bare_name(file)) in labelled for file in slices):
+        return slices + damaged
+    return [folder]
 
 
 def channel_groups(

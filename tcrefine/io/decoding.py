@@ -13,7 +13,7 @@ from tcrefine.io.tiffs import read_tiff
 from tcrefine.values.limits import MAX_PIXELS, check_size
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
+_FORMATS = ("PNG", "JPEG", "BMP", "WEBP", "GIF", "PPM")
 _AS_STORED = ("1", "L", "LA", "P", "RGB", "RGBA", "I", "I;16", "I;16B", "I;16L", "F")
 _PNG_DEPTH = 24  # the byte that holds it
 
@@ -45,10 +45,9 @@ def _palette(image: Image.Image) -> Array:
 
 
 def _read_with_pillow(path: Path, head: bytes) -> Raster:
-    # Given a path, Pillow maps a plain TIFF into memory, and then scrambles a rotated one.
     with path.open("rb") as stream, Image.open(stream, formats=_FORMATS) as file:
         check_size(file.size)
-        if file.format not in ("MPO", "TIFF") and getattr(file, "is_animated", False):
+        if file.format != "MPO" and getattr(file, "is_animated", False):
             raise ValueError("it is a stack of frames. Save one file for each.")
         peak = _peak(file, head)
         orientation = known_orientation(file.getexif().get(ExifTags.Base.Orientation))
@@ -61,12 +60,13 @@ def _read_with_pillow(path: Path, head: bytes) -> Raster:
         if peak:
             full = 255 if values.dtype == np.uint8 else 65535
             values = np.rint(values * (peak / full)).astype(values.dtype)
-        if file.format != "TIFF":  # Pillow turns those by itself
-            values = turned(values, orientation)
+        values = turned(values, orientation)
         values, alpha = split_alpha(values, values.ndim == 3 and values.shape[2] in (2, 4))
         if alpha is None and image.mode not in ("1", "P") and "transparency" in image.info:
             shown = np.asarray(np.atleast_3d(values != image.info["transparency"]).any(2))
             alpha = shown.astype(np.uint8) * 255
+        if alpha is not None and alpha.min() == alpha.max():
+            alpha = None
         lossy = file.format in ("JPEG", "MPO")
         return Raster(
             values,
@@ -103,8 +103,7 @@ def read_picture(path: Path, _shape: tuple[int, ...]) -> Raster:
     """By its content, since a picture's ending is often wrong."""
     with path.open("rb") as stream:
         head = stream.read(64)
-    tiff = read_tiff(path) if head[:4] in _TIFF_MARKS else None
-    return tiff or _read_with_pillow(path, head)
+    return read_tiff(path) if head[:4] in _TIFF_MARKS else _read_with_pillow(path, head)
 
 
 def read_raster(path: Path, shape: tuple[int, ...] = ()) -> Raster:

@@ -13,11 +13,12 @@ _OPAQUE = (1, 255, 1023, 4095, 16383, 65535)
 
 def is_transparency(alpha: Array) -> bool:
     """Whether a band is mostly opaque where it is not clear, as no measured band is."""
-    if (top := alpha.max()) not in _OPAQUE:
-        return False
-    shown = np.count_nonzero(alpha)
-    opaque = np.count_nonzero(alpha >= 0.97 * top)
-    return bool(opaque >= shown / 4 and shown - opaque <= alpha.size / 2)
+    top = alpha.max()
+    if alpha.min() == top:
+        return top in _OPAQUE
+    full = np.iinfo(alpha.dtype).max if alpha.dtype.kind in "ui" else 1
+    shown, opaque = np.count_nonzero(alpha), np.count_nonzero(alpha >= 0.97 * full)
+    return bool(top <= full and opaque >= shown / 4 and shown - opaque <= alpha.size / 2)
 
 
 def _like(values: Array, original: Array) -> Array:
@@ -34,7 +35,7 @@ def _unknown(values: Array, declared: Bools | None) -> Bools | None:
 
 def _with_alpha(values: Array, alpha: Array | None) -> tuple[Array, Array | None]:
     """The channels, and the opacity if some pixels are clear."""
-    if alpha is None or (alpha.dtype == np.uint8 and alpha.min() == alpha.max()):
+    if alpha is None:
         return values, None
     if is_transparency(alpha):
         return values, (alpha / alpha.max()).astype(np.float32) if alpha.min() == 0 else None

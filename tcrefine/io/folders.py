@@ -1,12 +1,19 @@
 """Finding the cases in a folder, and pairing them with their labels by name."""
 
 import warnings
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
-from tcrefine.io.cases import channel_files, channel_groups, label_folders, listing
-from tcrefine.io.formats import bare_name, ending_of
-from tcrefine.io.names import Index, mask_words, same_file
+from tcrefine.io.cases import channel_files, channel_groups, label_folders, listing, series_files
+from tcrefine.io.drawings import entries, holder, summary
+from tcrefine.io.formats import bare_name, ending_of, format_of
+from tcrefine.io.names import Index, closest, mask_words, same_file
 from tcrefine.io.names import name_key as name_key
+from tcrefine.io.series import is_dicom, sort_dicom
+
+_FLAT = 0.9  # the share of a mask's pixels, at least, that equal their neighbour
+_SNIFFED = 4  # files of a subfolder
 
 
 class NoPartner(FileNotFoundError):
@@ -23,17 +30,48 @@ def stem(path: Path, *, channels: int | None = None, labels: Path | None = None)
     return bare_name(path).removesuffix("_0000" if several else "")
 
 
-def _files(folder: Path) -> list[Path]:
-    files = (folder / name for name in listing(folder)[1])
-    return [file for file in files if ending_of(file) and not file.is_dir()]
+def _paths(folder: Path) -> list[Path]:
+    return [folder / name for name in listing(folder)[1]]
 
 
-def _some(found: list[Path], folder: Path) -> list[Path]:
-    if not found:
-        raise FileNotFoundError(
-            f"{folder} holds no images or volumes. Subfolders are not searched."
-        )
-    return found
+def _holds_dicom(folder: Path) -> bool:
+    with suppress(OSError):
+        files = [f for f in _paths(folder) if not ending_of(f) or format_of(f).series]
+        return any(map(is_dicom, sorted(files, key=lambda f: not ending_of(f))[:_SNIFFED]))
+    return False
+
+
+def _rasters(folder: Path, labels: Path | None = None) -> list[Path]:
+    """Its images and volumes. A folder of DICOM slices is one, and so may this folder be."""
+    found, dicom = [], False
+    for path in _paths(folder):
+        if path.is_dir():
+            found += [path] * _holds_dicom(path)
+        elif format_of(path).series:
+            dicom = True
+        elif ending_of(path) and not format_of(path).drawn:
+            found.append(path)
+    if dicom:
+        stacks, singles, damaged = sort_dicom(folder)
+        found += singles + series_files(folder, stacks, damaged, labels)
+    return sorted(found)
+
+
+def _jsons(folder: Path) -> list[Path]:
+    return [f for f in _paths(folder) if ending_of(f) and format_of(f).drawn and not f.is_dir()]
+
+
+def _drawings(folder: Path) -> list[Path]:
+    """A path for each image that a JSON file labels. A damaged file is listed, to be named."""
+    return [e for file in _jsons(folder) if not summary(file).foreign for e in entries(file)]
+
+
+def _nothing_in(folder: Path) -> FileNotFoundError:
+    endings = sorted({path.suffix.lower() for path in _paths(folder) if path.is_file()} - {""})
+    only = f", only {', '.join(endings[:5])} files of kinds that are not read here" * bool(endings)
+    return FileNotFoundError(
+        f"{folder} holds no images or volumes{only}. Subfolders are not searched."
+    )
 
 
 def files_in(path: Path, *, channels: int | None = None, labels: Path | None = None) -> list[Path]:
@@ -44,55 +82,168 @@ def files_in(path: Path, *, channels: int | None = None, labels: Path | None = N
     """
     if not path.is_dir():
         return [path]
-    later = {
-        file for files in channel_groups(path, channels, labels).values() for file in files[1:]
-    }
-    return _some([file for file in _files(path) if file not in later], path)
+    later = {f for files in channel_groups(path, channels, labels).values() for f in files[1:]}
+    if not (found := [file for file in _rasters(path, labels) if file not in later]):
+        raise _nothing_in(path)
+    return found
+
+
+def _is_drawn_on(file: Path, drawing: Path) -> bool:
+    """Whether a file beside a drawing of its name is the image, and not the same labels again."""
+    about = summary(holder(drawing))
+    if mask_words(file) > mask_words(drawing) or about.damaged:
+        return not mask_words(file)
+    if not about.collection and about.images == (file.name,):
+        return True
+    with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+        raster = format_of(file).raster(file)
+        return raster.lossy or (raster.values[1:] == raster.values[:-1]).mean() < _FLAT
+    return False
 
 
 def labels_in(path: Path) -> list[Path]:
     """One path for each labelled case, which `read_labels` takes."""
-    return _some(_files(path), path) if path.is_dir() else [path]
+    if not path.is_dir():
+        return entries(path) if format_of(path).drawn else [path]
+    rasters, drawings = _rasters(path), _drawings(path)
+    drawn = Index(drawings)
+    images = {f for f in rasters if (near := drawn.nearest(f)) and _is_drawn_on(f, near[0])}
+    masks = [file for file in rasters if file not in images]
+    if images:  # then the others are images too, on which nothing has been drawn
+        masks = [file for file in masks if mask_words(file) or drawn.nearest(file)]
+    masked = Index(masks)
+    drawings = [d for d in drawings if not masked.nearest(d) and d == _best(drawn.alike(d), d)[0]]
+    if not masks + drawings:
+        raise _nothing_in(path)
+    return sorted(masks + drawings)
+
+
+def _best(drawings: list[Path], file: Path) -> list[Path]:
+    """Of several formats, a file of its own is the one that a person corrects; labelme's first."""
+
+    def rank(drawing: Path) -> int:
+        return 2 if holder(drawing) != drawing else int(drawing.suffix.lower() != ".json")
+
+    first = min(map(rank, drawings), default=0)
+    return closest([drawing for drawing in drawings if rank(drawing) == first], file)
+
+
+def _labels_for(images: Path, folder: Path) -> Path | None:
+    places = label_folders(images)
+    for place in places:
+        if _rasters(place) or _drawings(place):
+            return place
+    for place in dict.fromkeys((images, folder, folder / "annotations")):
+        if place.is_dir() and (files := {holder(entry) for entry in _drawings(place)}):
+            only = min(files)
+            return only if len(files) == 1 and summary(only).collection else place
+    # COCO's own layout keeps a file for each split above the splits.
+    root, split = folder.resolve().parent, name_key(folder.resolve().name)
+    split = "val" if split.startswith("val") else split
+    above = [f for place in (root / "annotations", root) if place.is_dir() for f in _jsons(place)]
+    above = [f for f in above if split in name_key(f.name) and summary(f).collection]
+    return above[0] if len(above) == 1 else next(iter(places), None)
 
 
 def labelled_folders(folder: Path) -> tuple[Path, Path]:
-    """Where a data folder, or one split of it, keeps its images and its labels."""
-    inside = {name.lower(): folder / name for name in listing(folder)[1]}
-    images = inside.get("images") or inside.get("imagestr") or folder / "images"
-    if not images.is_dir() or not (places := label_folders(images)):
+    """Where a data folder, or one split of it, keeps its images, and their folder or COCO file."""
+    inside = {path.name.lower(): path for path in _paths(folder) if path.is_dir()}
+    images = inside.get("images") or inside.get("imagestr") or folder
+    labels = _labels_for(images, folder) if images != folder or _rasters(folder) else None
+    if labels is None:
         raise FileNotFoundError(
-            f"{folder / 'masks' if images.is_dir() else images} is missing. Give a folder that "
-            "holds images/ and masks/, or one whose train/, val/ and test/ each do."
+            f"{folder / ('images' if images == folder else 'masks')} is missing. Give a folder "
+            "that holds images/ and masks/, or images with their labelme, COCO or GeoJSON files; "
+            "or one whose train/, val/ and test/ each do."
         )
-    return images, places[0]
+    return images, labels
 
 
 class Partners:
-    """Finds the file in a folder that goes with another, by name, wherever only one can."""
+    """Finds the file in a folder that goes with another, by name, wherever only one can.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._index = path, Index(labels_in(path))
-        self._askers: dict[Path, Index] = {}
+    The folder may hold images or labels. `labels` says the latter, for one that holds images too.
+    """
+
+    def __init__(self, path: Path, *, labels: bool = False) -> None:
+        self.path, self._askers = path, dict[Path, Index]()
+        self._beside: dict[Path, Index] = {}
+        rasters = _rasters(path) if path.is_dir() else [path]
+        self._single = rasters == [path]
+        if not (rasters or self._drawings):
+            raise _nothing_in(path)
+        if labels and not self._single and self._drawings:
+            rasters = sorted({*rasters} & {*labels_in(path)})
+        self._index = Index(rasters)
+
+    @cached_property
+    def _drawings(self) -> list[Path]:
+        if self.path.is_dir():
+            return _drawings(self.path)
+        return entries(self.path) if format_of(self.path).drawn else []
+
+    @cached_property
+    def _drawn(self) -> Index:
+        return Index(self._drawings)
 
     def of(self, file: Path) -> Path:
-        if not self.path.is_dir():
+        if self._single and self._drawings in ([], [self.path]):
             return self.path
-        found = self._index.nearest(file)
-        if not found and same_file(self.path / file.name, file):
+        found = self._candidates(file)
+        if not found and same_file(self.path / file.name, file) and not self._drawings:
             return file
+        if not found:
+            self._check_unread(file)
         if len(found) != 1:
-            problem = " and ".join(other.name for other in found) or "no file"
+            shown = (str(f.relative_to(self.path)) if holder(f) != f else f.name for f in found)
             raise (FileNotFoundError if found else NoPartner)(
-                f"{self.path} has {problem} for {bare_name(file)!r}; it needs exactly one, with "
-                "that name or with an ending such as _mask."
+                f"{self.path} has {' and '.join(shown) or 'no file'} for {bare_name(file)!r}; it "
+                "needs exactly one, with that name or with an ending such as _mask."
             )
         if name_key(bare_name(found[0])) != name_key(bare_name(file)) and file.exists():
             self._check_rivals(file, found[0])
-        return found[0]
+        return holder(found[0])
+
+    def _candidates(self, file: Path) -> list[Path]:
+        """Rasters come before drawings, which may be no more than their exported contours."""
+        found = [] if self._single else self._index.nearest(file)
+        if found and not (self._drawn.nearest(file) and self._is_twin(found[0], file)):
+            self._note_newer(found[0])
+            return found
+        if found := self._drawn.nearest(file):
+            return _best(found, file)
+        if file.parent not in self._beside:
+            paired = file.exists() and self.path in label_folders(file.parent)
+            self._beside[file.parent] = Index(_drawings(file.parent) if paired else [])
+        return _best(self._beside[file.parent].nearest(file), file)
+
+    def _is_twin(self, other: Path, file: Path) -> bool:
+        """Whether both are images of this folder, as a.png and a.jpg may be."""
+        here = same_file(self.path / file.name, file) and not format_of(file).drawn
+        return here and mask_words(other) <= mask_words(file)
+
+    def _note_newer(self, mask: Path) -> None:
+        for drawing in self._drawn.nearest(mask):
+            newer = drawing.exists() and drawing.stat().st_mtime > mask.stat().st_mtime + 2
+            if newer and not _is_drawn_on(mask, drawing):
+                warnings.warn(
+                    f"{mask.name} is used, though {drawing.name} is newer. To use that, remove "
+                    f"{mask.name}.",
+                    stacklevel=4,
+                )
+
+    def _check_unread(self, file: Path) -> None:
+        """Raise the error of a JSON file that may have been meant for this one."""
+        if self._single or any(not summary(holder(d)).damaged for d in self._drawings):
+            return
+        if not self._index.files or same_file(self.path / file.name, file):
+            for damaged in self._drawings:
+                format_of(damaged).raster(damaged)
 
     def _check_rivals(self, file: Path, partner: Path) -> None:
         if file.parent not in self._askers:
-            self._askers[file.parent] = Index(_files(file.parent))
+            drawn = format_of(file).drawn
+            self._askers[file.parent] = Index((_drawings if drawn else _rasters)(file.parent))
         askers = self._askers[file.parent]
         for rival in askers.nearest(partner):
             if name_key(bare_name(rival)) != name_key(bare_name(file)):
@@ -113,8 +264,5 @@ class Partners:
         files = files_in(path, labels=self.path)
         if not (path.is_dir() and self.path.is_dir() and path.samefile(self.path)):
             return files
-        return [
-            file
-            for file in files
-            if all(mask_words(file) <= mask_words(other) for other in self._index.nearest(file))
-        ]
+        every = Index(files)
+        return [f for f in files if all(mask_words(f) <= mask_words(o) for o in every.nearest(f))]

@@ -1,14 +1,20 @@
 """The table from a file's ending to its reader and its writer."""
 
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tcrefine.io.decoding import read_npy, read_picture
+from tcrefine.io.dicom import read_dicom
+from tcrefine.io.drawings import holder, read_drawing
 from tcrefine.io.encoding import write_npy, write_picture, write_tiff
 from tcrefine.io.nifti import read_nifti, write_nifti
+from tcrefine.io.nrrds import read_nrrd, write_nrrd
 from tcrefine.io.rasters import Raster, reading
+from tcrefine.io.series import ENDINGS as DICOM_ENDINGS
+from tcrefine.io.series import is_dicom
 
 
 @dataclass(frozen=True)
@@ -17,8 +23,12 @@ class Format:
     read: Callable[[Path, tuple[int, ...]], Raster]  # given the shape that is expected, if any
     write: Callable[[Path, Raster], None] | None = None
     scans: str | None = None  # if it holds scans, the ending that their masks get
+    series: bool = False  # whether a folder of its files may be one volume
+    drawn: bool = False  # whether it holds shapes, and so never an image
 
     def raster(self, path: Path, shape: tuple[int, ...] = ()) -> Raster:
+        if not (holder(path).is_file() or path.is_dir()):
+            raise FileNotFoundError(f"{path} is not a file. Check the path.")
         with reading(path, self.kind):
             raster = self.read(path, shape)
         for note in raster.notes:
@@ -27,6 +37,9 @@ class Format:
 
 
 _PICTURE = Format("a PNG, JPEG, TIFF, BMP or WebP image", read_picture)
+_NRRD = Format("NRRD", read_nrrd, scans=".nrrd")
+_DICOM = Format("DICOM", read_dicom, scans=".nii.gz", series=True)
+_JSON = Format("labelme, COCO or GeoJSON labels", read_drawing, drawn=True)
 FORMATS = {
     **dict.fromkeys((".png", ".bmp"), replace(_PICTURE, write=write_picture)),
     **dict.fromkeys((".tif", ".tiff"), replace(_PICTURE, write=write_tiff)),
@@ -37,6 +50,10 @@ FORMATS = {
     **dict.fromkeys(
         (".nii", ".nii.gz"), Format("a NIfTI volume", read_nifti, write_nifti, ".nii.gz")
     ),
+    **dict.fromkeys((".nrrd", ".seg.nrrd"), replace(_NRRD, write=write_nrrd)),
+    **dict.fromkeys((".nhdr", ".seg.nhdr"), _NRRD),
+    **dict.fromkeys(DICOM_ENDINGS, _DICOM),
+    **dict.fromkeys((".json", ".geojson"), _JSON),
 }
 WRITTEN = tuple(ending for ending, row in FORMATS.items() if row.write)
 
@@ -49,8 +66,15 @@ def ending_of(path: Path) -> str:
 
 def bare_name(path: Path) -> str:
     """Its name without its format's ending."""
-    return path.name[: -len(ending)] if (ending := ending_of(path)) else path.stem
+    if ending := ending_of(path):
+        return path.name[: -len(ending)]
+    # A DICOM file or series is often named by numbers with dots between them.
+    return Path(os.path.abspath(path)).name if path.is_dir() or is_dicom(path) else path.stem
 
 
 def format_of(path: Path) -> Format:
-    return FORMATS.get(ending_of(path), _PICTURE)
+    if holder(path) != path:
+        return _JSON
+    if path.is_dir():
+        return _DICOM
+    return FORMATS.get(ending_of(path)) or (_DICOM if is_dicom(path) else _PICTURE)

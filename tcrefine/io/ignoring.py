@@ -66,7 +66,7 @@ def unknown_pixels(
     values = mask.values
     if ignore is None or values.dtype.kind not in "ui":
         return None
-    if mask.names and ignore == "auto":  # each label has a name, so 255 is a class like any other
+    if mask.objects is not None and ignore == "auto":  # it was drawn, so 255 is like any label
         return np.asarray(values == IGNORE) if values.min() == IGNORE else None
     if mask.coloured and ignore in ("auto", VOID):
         return ignored(values, _VOC_VOID_COLOUR)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tcrefine._types import Array
+from tcrefine.io.classes import are_colours
 from tcrefine.io.decoding import read_raster
 from tcrefine.io.levels import LARGEST_STRAY, from_numbers
 from tcrefine.io.lossy import packed, snap_colours, solid_levels, unpacked, without_ripple
@@ -161,8 +162,14 @@ def _from_volume(values: Array, kind: str) -> Array:
 
 def _from_raster(raster: Raster, kind: str) -> Mask:
     values, alpha = raster.values, raster.alpha
-    if raster.names:
-        return Mask(values, volume=raster.volume, names=dict(raster.names))
+    if raster.names is not None:
+        names, objects = dict(raster.names), raster.objects
+        if kind == "instances" and objects is not None:
+            return Mask(
+                np.where(values < 0, values, objects), volume=raster.volume, objects=objects
+            )
+        coloured = are_colours(names.values())
+        return Mask(values, coloured=coloured, volume=raster.volume, names=names, objects=objects)
     if raster.volume:
         return Mask(_from_volume(values, kind), volume=True)
     if raster.planes == "pages" and kind != "instances":
@@ -205,7 +212,7 @@ def read_mask(path: Path, kind: str = "auto", shape: tuple[int, ...] = ()) -> Ma
 def as_mask(raster: Raster, kind: str, path: Path) -> Mask:
     """`kind` is "labels", "soft" or "instances" where the file alone cannot say."""
     try:
-        return replace(_from_raster(raster, kind), turned=raster.orientation != 1)
+        return replace(_from_raster(raster, kind), turned=raster.upright or raster.orientation != 1)
     except ValueError as error:
         raise ValueError(f"Cannot use {path} as a mask: {error}") from None
 

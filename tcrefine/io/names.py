@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import takewhile
 from pathlib import Path
 
 from tcrefine.io.formats import bare_name
@@ -47,12 +48,27 @@ def same_file(first: Path, second: Path) -> bool:
     return first.name == second.name and first.parent.resolve() == second.parent.resolve()
 
 
+def closest(files: list[Path], file: Path) -> list[Path]:
+    """Of files with like names, those whose paths end most like this one's."""
+
+    def shared(other: Path) -> int:
+        pairs = zip(other.parts[::-1], file.absolute().parts[::-1], strict=False)
+        return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+
+    most = max(map(shared, files), default=0)
+    return [other for other in files if shared(other) == most]
+
+
 class Index:
     def __init__(self, files: Iterable[Path]) -> None:
         self.files = defaultdict[tuple[int, str], list[Path]](list)
         for file in files:
             for key in enumerate(_names(file)):
                 self.files[key].append(file)
+
+    def alike(self, file: Path) -> list[Path]:
+        """The files with the very same name, itself among them."""
+        return self.files.get((0, bare_name(file)), [])
 
     def nearest(self, file: Path) -> list[Path]:
         """The other files whose names are most like this one's. They may share its folder."""

@@ -1,7 +1,6 @@
 """NIfTI files."""
 
 import gzip
-import io
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -14,12 +13,10 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from tcrefine._types import Array
 from tcrefine.io.places import Grid
-from tcrefine.io.rasters import Planes, Raster, check_held, on_grid
+from tcrefine.io.rasters import MOST_MODALITIES, Planes, Raster, check_held, inflated, on_grid
 from tcrefine.values.limits import MAX_VOXELS, check_size
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the low three bits of xyzt_units
-_MOST_MODALITIES = 8  # a longer fourth axis is time
-_CHUNK = 2**24  # bytes
 # All that an output takes from its input's header. The rest can name the patient.
 _GEOMETRY = (
     *("pixdim", "xyzt_units", "qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
@@ -55,12 +52,7 @@ def _voxels(path: Path, file: Any) -> Array:
         check_held(needed, path.stat().st_size)
         return np.asarray(file.dataobj)
     # nibabel stops at the last voxel, and so never comes to the checksum.
-    with gzip.open(path) as stream, io.BytesIO() as content:
-        while chunk := stream.read(_CHUNK):
-            if content.tell() >= needed + _CHUNK:
-                raise ValueError("it holds far more than its header declares. Save it again.")
-            content.write(chunk)
-        check_held(needed, content.tell())
+    with gzip.open(path) as stream, inflated(stream, needed, needed) as content:
         return np.asarray(type(file).from_stream(content).dataobj)
 
 
@@ -70,7 +62,7 @@ def read_nifti(path: Path, _shape: tuple[int, ...]) -> Raster:
         raise ValueError(f"its shape is {file.shape}. Save each 3D volume by itself.")
     check_size(file.shape, MAX_VOXELS)
     values = _voxels(path, file)
-    planes: Planes = "pages" if (*file.shape, 1, 1)[3] > _MOST_MODALITIES else "channels"
+    planes: Planes = "pages" if (*file.shape, 1, 1)[3] > MOST_MODALITIES else "channels"
     if values.dtype.names:
         values, planes = structured_to_unstructured(values)[..., :3], "colours"
     if values.dtype.kind not in "buif":
@@ -89,7 +81,7 @@ def write_nifti(path: Path, raster: Raster) -> None:
     grid = raster.place
     assert isinstance(grid, Grid)
     values = grid.as_stored(raster.values if raster.volume else raster.values[:, :, None])
-    if grid.header is None:
+    if not isinstance(grid.header, nibabel.Nifti1Header):
         file: Any = nibabel.Nifti1Image(values, grid.stored_affine, dtype=values.dtype)
         file.header.set_xyzt_units("mm")
     else:

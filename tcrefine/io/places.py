@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from nibabel import Nifti1Header
 from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.orientations import (
     apply_orientation,
@@ -42,7 +43,7 @@ class Grid:
     stored_shape: tuple[int, ...]
     axes: Array  # how its own axes map to ours
     placed: bool  # whether it has a real orientation
-    header: Any = None  # a NIfTI file's
+    header: Any = None  # a NIfTI file's, or an NRRD file's geometry
 
     @classmethod
     def of(
@@ -103,13 +104,15 @@ def _pasted(values: Array, move: Array, shape: tuple[int, ...]) -> Array | None:
         return None
     if _offset(shift @ move, values.shape[:3]) > _SAME_PLACE:
         return None
-    return np.pad(values, np.c_[start, shape - end])
+    return np.pad(values, [*zip(start, shape - end, strict=True), *[(0, 0)] * (values.ndim - 3)])
 
 
 def _same_header(mask: Grid, scan: Grid) -> bool:
     """A copied affine may have lost the units or the pixdim that went with it."""
     first, second = (
-        grid.stored_affine if grid.header is None else grid.header.get_best_affine()
+        grid.header.get_best_affine()
+        if isinstance(grid.header, Nifti1Header)
+        else grid.stored_affine
         for grid in (mask, scan)
     )
     return bool(np.allclose(first, second, atol=1e-4))

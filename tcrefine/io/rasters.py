@@ -1,11 +1,13 @@
 """What an image file stores, and what it says about showing it."""
 
+import gzip
+import io
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from types import MappingProxyType
-from typing import Literal, NamedTuple
+from typing import IO, Literal, NamedTuple
 
 from PIL import Image, UnidentifiedImageError
 
@@ -15,6 +17,8 @@ from tcrefine.values.limits import MAX_PIXELS
 
 # What a third axis holds: a picture's colours, other planes of one picture, or separate pictures.
 Planes = Literal["colours", "channels", "pages"]
+MOST_MODALITIES = 8  # a longer fourth axis of a scan is time
+_CHUNK = 2**24  # bytes
 
 
 class Raster(NamedTuple):
@@ -33,7 +37,10 @@ class Raster(NamedTuple):
     place: Place | None = None
     unknown: Bools | None = None  # where the file says that it has no data
     absolute: bool = False  # whether its values are in units that hold for every file
-    names: Mapping[int, str] = MappingProxyType({})  # of its labels
+    names: Mapping[int, str] | None = None  # of its labels, if the format says that it holds labels
+    objects: Array | None = None  # a number for each, if the format keeps them apart
+    upright: bool = False  # whether it is known to match its image as displayed
+    sized: bool = True  # whether its shape is its image's; a drawing may not say
     notes: tuple[str, ...] = ()  # what the user should know of how it was read
 
 
@@ -54,6 +61,18 @@ def check_held(declared: int, held: int) -> None:
             f"its header declares {declared:,} bytes, but it holds at most {held:,}. It is cut "
             "off or damaged; copy it again."
         )
+
+
+def inflated(stream: IO[bytes] | io.BufferedIOBase, least: int, most: int) -> io.BytesIO:
+    """All of a compressed stream, so that its checksum is verified, if it has the declared size."""
+    content = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        if content.tell() >= most + _CHUNK:
+            raise ValueError("it holds far more than its header declares. Save it again.")
+        content.write(chunk)
+    check_held(least, content.tell())
+    content.seek(0)
+    return content
 
 
 def known_orientation(tag: object) -> int:
@@ -78,8 +97,6 @@ def split_alpha(values: Array, has_alpha: bool) -> tuple[Array, Array | None]:
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a decoder raises into one error that names the file."""
-    if not path.exists():
-        raise FileNotFoundError(f"{path} is not a file. Check the path.")
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -90,6 +107,10 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except UnidentifiedImageError:
         raise ValueError(
             f"Cannot read {path} as {kind}: it is damaged, or in another format."
+        ) from None
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise ValueError(
+            f"Cannot read {path} as {kind}: it is damaged or cut off ({error}). Copy it again."
         ) from None
     except Exception as error:  # decoders raise many types on damaged data
         cause = " ".join(str(error).split())[:400] or f"it is damaged ({type(error).__name__})."

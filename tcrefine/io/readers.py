@@ -1,14 +1,18 @@
 """Reading an image or its labels, in any format."""
 
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from tcrefine._types import Array
 from tcrefine.io.cases import channel_files
+from tcrefine.io.classes import Stamp, stamp
+from tcrefine.io.drawings import entries, holder, summary
 from tcrefine.io.formats import format_of
 from tcrefine.io.masks import Mask, as_mask, fit_to
+from tcrefine.io.names import Index, closest
 from tcrefine.io.places import Grid, laid_on
 from tcrefine.io.records import Record
 
@@ -58,7 +62,23 @@ def _stored_mask(path: Path, shape: tuple[int, ...], kind: str) -> Mask:
     raster = format_of(path).raster(path, shape)
     values = raster.values.reshape(*raster.values.shape[: 2 + raster.volume], -1)
     record = Record(path, values, raster.spacing, place=raster.place)
-    return replace(as_mask(raster, kind, path), record=record)
+    return replace(as_mask(raster, kind, path), record=record if raster.sized else None)
+
+
+@lru_cache(4)
+def _listed(path: Path, _changed: Stamp) -> Index:
+    return Index(entries(path))
+
+
+def _entry(path: Path, like: Record) -> Path:
+    """The part of a COCO file that labels this image; any other path itself."""
+    if not (format_of(path).drawn and summary(path).collection):
+        return path
+    index = _listed(path, stamp(path))
+    found = [like.path] if holder(like.path) == path != like.path else index.nearest(like.path)
+    if len(found := closest(found, like.path)) != 1:
+        raise ValueError(f"{path} lists {len(found)} images named {like.path.name}, and needs one.")
+    return found[0]
 
 
 def read_labels(
@@ -69,13 +89,17 @@ def read_labels(
     `kind` is "labels", "soft" or "instances" where the file alone cannot say. For `frame`, see
     `fit_to`.
     """
-    path = Path(path)
+    path = _entry(Path(path), like) if like else Path(path)
     mask = _stored_mask(path, like.shape if like else (), kind)
     if like is None:
         return mask
     if mask.record and _are_scans(mask.record, like):
-        values = _moved(mask.values, mask.record, like, cropped=bool(mask.names))
-        return replace(mask, values=values, volume=like.axes == "YXZC")
+        if mask.objects is None:
+            values, objects = _moved(mask.values, mask.record, like), None
+        else:  # 3D Slicer may store only the box around its segments
+            both = np.stack([mask.values, mask.objects], -1)
+            values, objects = np.moveaxis(_moved(both, mask.record, like, cropped=True), -1, 0)
+        return replace(mask, values=values, objects=objects, volume=like.axes == "YXZC")
     if mask.volume or like.axes == "YXZC":
         raise ValueError(
             f"only one of {like.path.name} and {path.name} is a volume. Save both alike."

@@ -39,6 +39,8 @@ class Record:
 
     @classmethod
     def of_raster(cls, path: Path, raster: Raster) -> "Record":
+        if raster.objects is not None and not raster.place:
+            raise ValueError(f"{path} holds labels, where an image is needed. Check the arguments.")
         if raster.planes == "pages":
             raise ValueError(
                 f"{path} is a stack of images, whose pages may be slices or times. Save one file "
@@ -66,7 +68,11 @@ class Record:
         if sizes and rank == 3:
             grid = Grid.of(np.diag([*sizes, 1]), values.shape[:3], stated=False)
             return cls.of_raster(path, on_grid(values, grid))
-        if values.shape[2:] in ((2,), (4,)) and is_transparency(values[..., -1]):
+        if values.ndim == 3 and len(values) == 1 and values.shape[2] > 4:  # one plane
+            values = values[0]
+        # A second channel is far more often a stain than transparency.
+        with_alpha = values.shape[2:] == (2,) and (values[..., 1] == 255).all()
+        if (with_alpha or values.shape[2:] == (4,)) and is_transparency(values[..., -1]):
             return cls.of_raster(path, Raster(values[..., :-1], values[..., -1], spacing=sizes))
         return cls.of_raster(path, Raster(values, spacing=sizes))
 
@@ -97,10 +103,12 @@ class Record:
         if isinstance(self.place, MapPlace):
             return ".tif"
         source = format_of(self.path)
-        return source.scans if source.scans and source.write else ".png"
+        return source.scans if source.scans and not source.series else ".png"
 
     def suffix_for(self, style: Mask) -> str:
         """`suffix`, or an ending that can hold the labels and the place of this mask."""
+        if self.suffix == ".nrrd" and style.names:
+            return ".seg.nrrd"
         if self.suffix != ".png":
             return self.suffix
         if isinstance(self._place(style), MapPlace):

@@ -16,12 +16,6 @@ RGB = data.astronaut()[40:88, 150:214]
 GREY = RGB[..., 1]
 DISC = disc(GREY.shape, 30, 22, 12)
 LPS = nibabel.affines.from_matvec(np.diag([-1.0, -1.5, 4]), (30, 12, 7))
-PLACE = [
-    (33550, "d", 3, (0.5, 0.5, 0)),
-    (33922, "d", 6, (0, 0, 0, 400_000, 5_200_000, 0)),
-    (34735, "H", 16, (1, 1, 0, 3, 1024, 0, 1, 1, 1026, 34737, 7, 0, 3072, 0, 1, 32632)),
-    (34737, "s", 0, "UTM 32|"),
-]
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

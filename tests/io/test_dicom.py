@@ -1,0 +1,175 @@
+import gzip
+
+import imagecodecs
+import nibabel
+import numpy as np
+import pydicom
+import pytest
+from PIL import Image
+from pydicom import Dataset, uid
+from pydicom.encaps import encapsulate
+
+from tcrefine.io.folders import Partners, files_in, stem
+from tcrefine.io.readers import read, read_labels
+
+STORED = np.random.default_rng(0).integers(0, 2000, (5, 8, 12), np.uint16)  # slices, rows, columns
+SAGITTAL = [0, 1, 0, 0, 0, -1]
+# Of (column, row, slice): columns run to the back, rows down, and slices to the left.
+AFFINE = np.array([[0, 0, -3, -10], [-0.5, 0, 0, -20], [0, -2, 0, 30], [0, 0, 0, 1]])
+EXPECTED = nibabel.as_closest_canonical(nibabel.Nifti1Image(STORED.T * 2.0 - 1024, AFFINE))
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def dataset(**tags):
+    made = Dataset()
+    made.update(tags)
+    return made
+
+
+def saved(path, pixels, shown="MONOCHROME2", change=None, **tags):
+    file = dataset(SOPClassUID=uid.CTImageStorage, PatientName="Doe^Jane", **tags)
+    file.set_pixel_data(pixels, shown, 12 if pixels.itemsize == 2 else 8)
+    if change:
+        change(file)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file.save_as(path, enforce_file_format=True)
+    return path
+
+
+def series(folder, ending=".dcm", number="1.2.3"):
+    return [
+        saved(
+            folder / f"{number}.{name}{ending}",
+            STORED[n],
+            Modality="CT",
+            SeriesInstanceUID=number,
+            InstanceNumber=name,
+            ImagePositionPatient=[10 + 3 * n, 20, 30],
+            ImageOrientationPatient=SAGITTAL,
+            PixelSpacing=[2, 0.5],
+            SliceThickness=7,
+            RescaleSlope=2,
+            RescaleIntercept=-1024,
+        )
+        for n, name in enumerate([3, 1, 4, 0, 2])
+    ]
+
+
+def assert_is_the_scan(record):
+    np.testing.assert_array_equal(record.values[..., 0], EXPECTED.dataobj)
+    np.testing.assert_allclose(record.place.affine, EXPECTED.affine)
+    assert (record.spacing, record.absolute) == ((3, 0.5, 2), True)
+
+
+@pytest.mark.parametrize("ending", [".dcm", ""])
+def test_a_series_is_one_case_in_order_of_place(tmp_path, ending):
+    series(folder := tmp_path / "images" / "case.1", ending)
+    assert files_in(folder) == files_in(tmp_path / "images") == [folder]
+    assert stem(folder) == "case.1"
+    assert_is_the_scan(read(folder))
+
+
+def test_frames_take_their_geometry_from_functional_groups(tmp_path):
+    shared = dataset(
+        PlaneOrientationSequence=[dataset(ImageOrientationPatient=SAGITTAL)],
+        PixelMeasuresSequence=[dataset(PixelSpacing=[2, 0.5])],
+        PixelValueTransformationSequence=[
+            dataset(RescaleSlope=2, RescaleIntercept=-1024, RescaleType="HU")
+        ],
+    )
+    places = [dataset(ImagePositionPatient=[10 + 3 * n, 20, 30]) for n in range(5)]
+    path = saved(
+        tmp_path / "a.dcm",
+        STORED,
+        SharedFunctionalGroupsSequence=[shared],
+        PerFrameFunctionalGroupsSequence=[dataset(PlanePositionSequence=[p]) for p in places],
+    )
+    assert_is_the_scan(read(path))
+
+
+def test_a_series_mask_lies_in_its_place_and_names_nobody(tmp_path):
+    series(tmp_path / "a")
+    scan, out = read(tmp_path / "a"), tmp_path / "out.nii.gz"
+    nibabel.Nifti1Image(np.uint8(STORED.T > 999), AFFINE).to_filename(tmp_path / "a.nii")
+    mask = read_labels(tmp_path / "a.nii", scan)
+    np.testing.assert_array_equal(mask.values, scan.values[..., 0] > 974)
+    scan.write_mask(out, mask.values, mask, overwrite=False)
+    written = nibabel.as_closest_canonical(nibabel.load(out))
+    np.testing.assert_array_equal(written.dataobj, mask.values)
+    np.testing.assert_allclose(written.affine, EXPECTED.affine)
+    assert scan.suffix == ".nii.gz"
+    assert b"Jane" not in gzip.decompress(out.read_bytes())
+
+
+def packed(syntax, encode):
+    def change(file):
+        file.PixelData = encapsulate([bytes(encode(STORED[0]))])
+        file.file_meta.TransferSyntaxUID = syntax
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("pixels", "options"),
+    [
+        (STORED[0], {}),
+        (STORED[0].astype(np.int16), {}),
+        (4095 - STORED[0], {"shown": "MONOCHROME1"}),
+        (STORED[0], {"change": lambda file: file.compress(uid.RLELossless)}),
+        (STORED[0], {"change": packed(uid.JPEGLSLossless, imagecodecs.jpegls_encode)}),
+        (STORED[0], {"change": packed(uid.JPEGLosslessSV1, imagecodecs.ljpeg_encode)}),
+    ],
+)
+def test_one_file_is_the_same_picture_however_it_was_stored(tmp_path, pixels, options):
+    record = read(saved(tmp_path / "a.dcm", pixels, PixelSpacing=[2, 0.5], **options))
+    np.testing.assert_array_equal(record.values, STORED[0, ..., None])
+    assert (record.spacing, record.suffix, record.absolute) == ((2, 0.5), ".png", False)
+
+
+def test_colours_are_channels_and_an_ultrasound_region_gives_the_spacing(tmp_path):
+    colours = np.moveaxis(STORED[:3], 0, 2).astype(np.uint8)
+    units = {"PhysicalUnitsXDirection": 3, "PhysicalUnitsYDirection": 3}
+    region = dataset(PhysicalDeltaX=0.01, PhysicalDeltaY=0.02, **units)
+    record = read(saved(tmp_path / "a.dcm", colours, "RGB", SequenceOfUltrasoundRegions=[region]))
+    np.testing.assert_array_equal(record.values, colours)
+    assert record.spacing == pytest.approx((0.2, 0.1))
+
+
+def test_padding_is_unknown(tmp_path):
+    pixels = np.where(STORED[0] < 300, -2000, STORED[0].astype(np.int16))
+    path = saved(tmp_path / "a.dcm", pixels, change=lambda f: f.add_new(0x00280120, "SS", -2000))
+    np.testing.assert_array_equal(read(path).unknown, STORED[0] < 300)
+
+
+def test_files_are_cases_apart_if_unrelated_or_labelled_apart(tmp_path):
+    pictures = [saved(tmp_path / "rays" / f"{n}.dcm", STORED[n]) for n in range(3)]
+    assert files_in(tmp_path / "rays") == pictures
+    slices = series(tmp_path / "images")
+    (tmp_path / "masks").mkdir()
+    Image.new("L", (12, 8)).save(mask := tmp_path / "masks" / f"{stem(slices[1])}.png")
+    assert files_in(tmp_path / "images") == sorted(slices)
+    assert Partners(tmp_path / "masks").of(slices[1]) == mask
+
+
+def resized(path):
+    file = pydicom.dcmread(path)
+    file.NumberOfFrames, file.Rows, file.Columns = 1, 20_000, 20_000
+    file.save_as(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda files: files[2].unlink(), "missing"),
+        (lambda files: files[4].write_bytes(files[4].read_bytes()[:-50]), "cut off"),
+        (lambda files: files[4].write_bytes(files[4].read_bytes()[:400]), "damaged"),
+        (lambda files: files[4].write_text("words"), "damaged"),
+        (lambda files: series(files[0].parent, number="1.2.4"), "2 series"),
+        (lambda files: [resized(files[0]), *(file.unlink() for file in files[1:])], "declares"),
+    ],
+)
+def test_a_bad_series_is_named_with_its_cause(tmp_path, change, message):
+    change(series(tmp_path / "case"))
+    with pytest.raises(ValueError, match=f"case as DICOM.*{message}"):
+        read(*files_in(tmp_path))
