@@ -29,6 +29,16 @@ def _thickness(masks: Tensor) -> Tensor:
     return area.minimum(masks.shape[2:].numel() - area) / (perimeter + 1)
 
 
+def _too_fine(logits: Tensor, copy: Tensor) -> Tensor:
+    """Where on a reduced `copy` of their mask the logits are sure of parts that it makes thin."""
+    solid = ~thin_parts(copy)
+    shown = dilated(torch.cat([solid & copy, solid & ~copy], 1), 2)
+    sure = torch.cat([logits >= _SURE, logits <= -_SURE], 1)
+    # A limb may be thinner than one pixel of the copy.
+    held = resize(sure.to(logits.dtype), copy.shape[2:]) > 0
+    return dilated((held & ~shown).any(1, keepdim=True), 2)
+
+
 def _coarse_and_fine(
     correct: Corrector, logits: Tensor, image: Tensor, small: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor | None]:
@@ -36,14 +46,17 @@ def _coarse_and_fine(
 
     Both start from the input: a head that reads its own output doubles its mistakes.
     """
-    coarse = correct(*small)[0]
     fine, terms = correct_along_contours(correct, logits, image)
-    before, after = small[0] > 0, coarse > 0
+    before = small[0] > 0
+    trust = ((_thickness(before) - _THIN) / (_THICK - _THIN)).clamp(0, 1).to(logits.dtype)
+    if logits.is_cpu and not trust.any():  # an accelerator would have to wait for the answer
+        return fine, terms
+    coarse = correct(*small)[0]
+    after = coarse > 0
     masks = torch.cat([after, F.interpolate(fine.detach(), after.shape[2:]) > 0], 1)
     reach = max(1, round(_REACH * math.sqrt(after.numel() / logits.numel())))
     shared = dilated(torch.cat([masks, ~masks], 1), reach).all(1, keepdim=True)
-    trust = ((_thickness(before) - _THIN) / (_THICK - _THIN)).clamp(0, 1).to(logits.dtype)
-    overruled = trust * ~shared
+    overruled = trust * ~(shared | _too_fine(logits, before))
     # Where the copy's decision stands, the input keeps detail that the copy cannot show.
     changed = overruled * dilated(before != after, 2)
     enlarged = partial(resize, shape=logits.shape[2:])
