@@ -24,4 +24,4 @@ class Score(Protocol):
 
 
 def bounded_exp(log_cost: Tensor) -> Tensor:
-    return log_cost.clamp(-LOG_COST_LIMIT, LOG_COST_LIMIT).exp()
+    return log_cost.clamp(-LOG_COST_LIMIT, LOG_COST_LIMIT).exp_()

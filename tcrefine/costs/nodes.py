@@ -1,6 +1,6 @@
 """Reading images at a band's nodes, so that costs never touch the rest of the image."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from tcrefine.geometry.priors import unit_vectors
 _SMOOTH = np.array([0.135, 0.365, 0.365, 0.135])
 _DERIVE = np.array([-0.2, -0.2, 0.2, 0.2]) * 1.25
 _SLOPES = np.stack([np.outer(_SMOOTH, _DERIVE).ravel(), np.outer(_DERIVE, _SMOOTH).ravel()])
+_RUN = 2**15  # nodes
 
 
 class Nodes(NamedTuple):
@@ -55,8 +56,12 @@ def gather_batch(batch: Sequence[list[Band]], like: Tensor) -> list[Nodes]:
     ]
 
 
-def gather_nodes(bands: list[Band], like: Tensor) -> Nodes:
-    return gather_batch([bands], like)[0]
+def in_runs(read: Callable[[Nodes], Tensor], nodes: Nodes) -> Tensor:
+    """`read(nodes)`, which gives a row for each node. A CPU takes as many as its cache holds."""
+    if not nodes.x.is_cpu or len(nodes.x) <= _RUN:
+        return read(nodes)
+    runs = zip(*(column.split(_RUN) for column in nodes[:3]), strict=True)
+    return torch.cat([read(nodes._replace(x=x, y=y, sign=sign)) for x, y, sign in runs])
 
 
 def around(planes: Tensor, nodes: Nodes, side: int) -> Tensor:

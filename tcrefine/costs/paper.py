@@ -4,8 +4,8 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage, signal
 from torch import Tensor
 
 from tcrefine._types import Bools, Floats
@@ -34,7 +34,7 @@ def _histogram_surprise(samples: Floats, colours: Floats) -> Floats:
 
     counts = np.zeros((_BINS,) * len(bins(samples)))
     np.add.at(counts, bins(samples), 1 / len(samples))
-    return np.asarray(-np.log(ndimage.gaussian_filter(counts, 0.5)[bins(colours)] + 1e-6))
+    return np.asarray(-np.log(scipy.ndimage.gaussian_filter(counts, 0.5)[bins(colours)] + 1e-6))
 
 
 def colour_misfit(image: Floats, mask: Bools, where: Bools, colour_model: str) -> Floats:
@@ -53,7 +53,7 @@ def field_with_curl(curl: Floats) -> Floats:
     y, x = np.mgrid[-_KERNEL_RADIUS : _KERNEL_RADIUS + 1, -_KERNEL_RADIUS : _KERNEL_RADIUS + 1]
     squared = x**2 + y**2
     weight = (squared <= _KERNEL_RADIUS**2) / (2 * np.pi * np.maximum(squared, 1))
-    return np.stack([signal.fftconvolve(curl, k * weight, mode="same") for k in (-y, x)])
+    return np.stack([scipy.signal.fftconvolve(curl, k * weight, mode="same") for k in (-y, x)])
 
 
 def region_term(field: Tensor, nodes: Nodes) -> Tensor:

@@ -1,5 +1,7 @@
 """The score of logits and edges: cheap where the logit is zero, and along the image's edges."""
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -7,7 +9,7 @@ from torch import Tensor, nn
 from tcrefine._types import Bools
 from tcrefine.costs.interface import Scene, bounded_exp
 from tcrefine.costs.learned import on_border as ended_by_border
-from tcrefine.costs.nodes import Nodes, around, at_states, beyond_image, structure_tensor
+from tcrefine.costs.nodes import Nodes, around, at_states, beyond_image, in_runs, structure_tensor
 from tcrefine.imaging.filters import at_corners
 from tcrefine.imaging.resize import resize, sample
 
@@ -26,12 +28,20 @@ def edge_score(planes: Tensor, nodes: Nodes, on_border: Tensor) -> Tensor:
     Where `on_border` is 1 the image itself ends the object, which scores as a strong edge. Where it
     is 2 the score is higher still, so that curves round their corners outside the image.
     """
-    tensor = structure_tensor(planes, nodes)
+    tensor = in_runs(partial(structure_tensor, planes), nodes)
     some = tensor[:: 1 + len(tensor) // 2000, 0]
     typical = 2 * some.kthvalue(max(1, round(0.98 * len(some)))).values + 1e-5
     border = F.pad(on_border[:, None].to(tensor.dtype), (0, 2))
     tensor = torch.where(on_border[:, None] > 0, border, tensor / typical)
-    return at_states(tensor, nodes, [0, 3, 4]).clamp(1e-4, _STRONGEST_EDGE**2).sqrt()
+    return at_states(tensor, nodes, [0, 3, 4]).clamp_(1e-4, _STRONGEST_EDGE**2).sqrt_()
+
+
+def _terms_at(terms: Tensor, shape: torch.Size, nodes: Nodes) -> Tensor:
+    """Terms (5, h, w) that cover an image of `shape`, as (N, 5) along each curve's own way."""
+    down, across = (n / m for n, m in zip(terms.shape[-2:], shape, strict=True))
+    x, y = nodes.x.to(nodes.sign.dtype) * across - 0.5, nodes.y.to(nodes.sign.dtype) * down - 0.5
+    one, cos, sin, cos2, sin2 = sample(terms, x, y)
+    return torch.stack([one, cos * nodes.sign, sin * nodes.sign, cos2, sin2], 1)
 
 
 class OrientationScore(nn.Module):
@@ -57,12 +67,8 @@ class OrientationScore(nn.Module):
         if terms is None:
             log_cost = at_states(level[:, None], nodes, [0])
         else:
-            down, across = (n / m for n, m in zip(terms.shape[-2:], logits.shape, strict=True))
-            x, y = nodes.x.to(z.dtype) * across - 0.5, nodes.y.to(z.dtype) * down - 0.5
-            one, cos, sin, cos2, sin2 = sample(terms[0], x, y)
-            coefficients = torch.stack(
-                [one + level, cos * nodes.sign, sin * nodes.sign, cos2, sin2], 1
-            )
+            coefficients = in_runs(partial(_terms_at, terms[0].contiguous(), logits.shape), nodes)
+            coefficients[:, 0] += level
             log_cost = at_states(coefficients, nodes, [0, 1, 2, 3, 4])
-        log_cost = log_cost - self.edge_weight.to(z.dtype) * edge_score(image, nodes, on_border)
-        return bounded_exp(log_cost)
+        edges = edge_score(image, nodes, on_border)
+        return bounded_exp(log_cost.addcmul_(edges, self.edge_weight.to(z.dtype), value=-1))
