@@ -1,11 +1,32 @@
 """The one place that says how kernels are compiled."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_NOTICE = "tcrefine is compiling its kernels, which can take a minute. Later runs reuse them."
+
+
+class _Announcer(event.Listener):
+    """Says why the first call is slow. Numba sends no event for what it loads from its cache."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        home = compiling.data["dispatcher"].py_func.__module__ or ""
+        if home.startswith("tcrefine.") and not self.said and sys.stderr:
+            self.said = True
+            print(_NOTICE, file=sys.stderr, flush=True)
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: _Function) -> _Function:

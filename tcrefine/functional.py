@@ -12,6 +12,7 @@ from torch import Tensor
 from tcrefine._types import Floats
 from tcrefine.geometry.band import Band, lay_out
 from tcrefine.geometry.closed import OK
+from tcrefine.geometry.landmarks import on_any_piece, warn_of_strays
 from tcrefine.layer.autograd import Solved, attach, needs_gradient, to_numpy
 from tcrefine.layer.curves import draw_curves
 from tcrefine.layer.options import check_names, checked_options, plain
@@ -76,8 +77,10 @@ def closed_geodesic(cost: Tensor, mask: Tensor, **options: Any) -> tuple[Tensor,
         )
     priors, search = chosen.priors((dense.shape[0], dense.shape[1])), chosen.search(centred=True)
     current = mask.cpu().numpy()
-    for _ in range(chosen.rounds):
+    for turn in range(chosen.rounds):
         layout = lay_out(current, priors)
+        if turn == 0 and priors.landmarks is not None:
+            warn_of_strays(on_any_piece(priors.landmarks, (band.piece for band in layout.bands)))
         found = [_finite_states(band, dense) for band in layout.bands]
         index = np.concatenate([np.zeros(0, np.int64), *(places for _, places in found)])
         values = cost.reshape(-1)[torch.as_tensor(index, device=cost.device)]

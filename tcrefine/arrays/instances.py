@@ -12,6 +12,7 @@ from tcrefine._types import Bools, Floats, Ints
 from tcrefine.arrays.labels import filled
 from tcrefine.arrays.windows import Window, corner_of, neighbourhoods, split_instances
 from tcrefine.geometry.contours import Contour, level_lines, signed_area
+from tcrefine.geometry.landmarks import one_warning
 from tcrefine.geometry.pieces import MIN_AREA
 from tcrefine.layer.threads import each
 
@@ -114,7 +115,8 @@ def refine_instances(classes: Ints, refine: Refine) -> tuple[Ints, list[Contour]
         bids.add(number, windows[number], own, share)
         return [replace(c, points=c.points + corner_of(windows[number])) for c in curves]
 
-    drawn, contours = each(claim, windows), []
+    with one_warning(muted=True):  # a window also holds its neighbours' landmarks
+        drawn, contours = each(claim, windows), []
     owner = _share_out(given, bids, windows)
     for number, (window, curves) in enumerate(zip(neighbourhoods(owner), drawn, strict=True), 1):
         # All instances read one map of sizes, so neighbours put their common line in one place.

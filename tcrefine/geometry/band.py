@@ -10,9 +10,11 @@ from tcrefine._types import Array, Bools, Floats, Ints
 from tcrefine.geometry import priors
 from tcrefine.geometry.doubt import Doubt, without_doubtful
 from tcrefine.geometry.grids import framed
-from tcrefine.geometry.outlines import Outline, outline_of, share_out
+from tcrefine.geometry.landmarks import on_piece
+from tcrefine.geometry.nearest import away_from
+from tcrefine.geometry.outlines import Outline, Share, outline_of, share_out
 from tcrefine.geometry.pieces import Piece, crop, find_pieces
-from tcrefine.geometry.skeleton import as_wall, skeleton_of, spanning_tree
+from tcrefine.geometry.skeleton import as_wall, keeping_to_the_middle, skeleton_of, spanning_tree
 from tcrefine.solver.domain import WALL_BELOW, WALL_RIGHT, Domain
 
 BAND_SHARE = 0.06
@@ -85,11 +87,13 @@ class Band(NamedTuple):
     start_normals: Floats  # outward, at each
     away: Ints  # (2, h, w), from the wall's nearest pixel to each pixel
     source: Source | None
+    near: Bools  # on the grid of nodes: all within the band's width of this outline
 
     @property
     def corners(self) -> Ints:
         """The nodes (N, 2) in the image's frame."""
-        return np.asarray(self.domain.nodes + np.array(self.piece.origin, np.int32))
+        origin = np.array(self.piece.origin, np.int32)[:, None]
+        return np.asarray(np.add(self.domain.nodes.T, origin, order="C").T)  # in two long loops
 
 
 class Layout(NamedTuple):
@@ -110,13 +114,11 @@ def _seeds_and_wall(piece: Piece, given: Priors) -> tuple[Bools | None, Bools]:
     """Where distance is measured from, if not from the wall, and the wall."""
     region = piece.region
     if given.landmarks is not None and not piece.is_hole:
-        points = np.rint(given.landmarks - piece.origin).astype(int)
-        points = points[((points >= 0) & (points < region.shape[::-1])).all(1)]
-        points = points[region[points[:, 1], points[:, 0]]]
-        if len(points):
+        points, found = on_piece(given.landmarks, piece)
+        if len(points := points[found]):
             seeds = np.zeros_like(region)
             seeds[points[:, 1], points[:, 0]] = True
-            tree = spanning_tree(points, 1 + 100 / (0.01 + np.hypot(*priors.away_from(~region))))
+            tree = spanning_tree(points, keeping_to_the_middle(region))
             return seeds, as_wall(tree, region)
     if given.skeleton is not None and not piece.is_hole:
         skeleton = crop(given.skeleton, piece) & region
@@ -140,11 +142,11 @@ def _tangent_prior(
         tensor = priors.image_tensor(crop(image, piece, repeat_border=True))
         flow = priors.riemannian_flow(seeds, tensor)
     else:
-        flow = priors.away_from(seeds) if away is None else away
+        flow = away_from(seeds) if away is None else away
     return priors.quarter_turn(priors.directions_at(flow, nodes))
 
 
-def _fences(wall: Bools, nodes: Ints) -> Ints:
+def fences(wall: Bools, nodes: Ints) -> Ints:
     """The wall runs through pixel centres, and so between nodes."""
     padded, (x, y) = framed(wall), nodes.T
     at, cells = y.astype(np.intp) * padded.shape[1] + x, padded.ravel().view(np.uint8)
@@ -153,11 +155,11 @@ def _fences(wall: Bools, nodes: Ints) -> Ints:
 
 
 def build_band(
-    piece: Piece, outline: Outline, nodes: Ints, nearest: Ints, given: Priors, image: Floats | None
+    piece: Piece, outline: Outline, share: Share, given: Priors, image: Floats | None
 ) -> Band:
-    """The problem on `nodes`, each of which has a `nearest` corner of the outline."""
+    nodes, nearest, near = share
     seeds, wall = _seeds_and_wall(piece, given)
-    away = priors.away_from(wall)
+    away = away_from(wall)
     tangent_prior = _tangent_prior(
         piece,
         nodes,
@@ -187,13 +189,13 @@ def build_band(
         curvature_prior = _sample(given.curvature_prior, piece, nodes)[admissible]
 
     shape = (piece.region.shape[0] + 1, piece.region.shape[1] + 1)
-    domain = Domain(shape, nodes, admissible, _fences(wall, nodes), curvature_prior)
+    domain = Domain(shape, nodes, admissible, fences(wall, nodes), curvature_prior)
     on_outline = nodes.view(np.int64)[:, 0] == outline.corners.view(np.int64)[nearest, 0]
     if given.source is not None:
         on_outline |= np.hypot(*(nodes - 0.5 + piece.origin - given.source.point).T) < 3
     starts = np.flatnonzero(on_outline)
     normals = outline.outward[nearest[starts]]
-    return Band(piece, wall, domain, tangent_prior, starts, normals, away, given.source)
+    return Band(piece, wall, domain, tangent_prior, starts, normals, away, given.source, near)
 
 
 def lay_out(
@@ -205,4 +207,4 @@ def lay_out(
         mask, (pieces, specks) = kept, find_pieces(kept, given.width_for)
     outlines = [outline_of(piece.region) for piece in pieces]
     shares = zip(pieces, outlines, share_out(pieces, outlines), strict=True)
-    return Layout(mask, [build_band(p, o, *share, given, image) for p, o, share in shares], specks)
+    return Layout(mask, [build_band(p, o, share, given, image) for p, o, share in shares], specks)

@@ -1,6 +1,7 @@
 """Solve one band's closed curve, and check it."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -8,12 +9,16 @@ from tcrefine._compile import kernel
 from tcrefine._types import Bools, Floats, Ints
 from tcrefine.geometry.band import Band
 from tcrefine.geometry.source import choose_cut, source_on_curve
+from tcrefine.geometry.tethers import tethered
 from tcrefine.solver.geodesic import GeodesicWalk, solve_closed
 from tcrefine.solver.models import Model
 
 OK = "ok"
 _UNCHANGED = 1e-7
 _LARGEST_LOOP = 3  # pixels
+# In pixels. Round a longer outline than the first, the march drops what lags by the second.
+_LONG, _LAG = 4000, 1000.0
+_LEAK = 0.01  # of a pixel
 
 
 @dataclass(frozen=True)
@@ -55,17 +60,40 @@ def _compare(winding: Floats, region: Bools, wall: Bools) -> tuple[Ints, Ints, F
     return rows[:count].copy(), columns[:count].copy(), change[:count].copy(), lost, looped
 
 
+@kernel
+def _leaves_band(near: Bools, rows: Ints, columns: Ints, change: Floats, centred: bool) -> bool:
+    """Whether a pixel changed by more than its share in the band: a quarter for each corner."""
+    for n in range(len(change)):
+        y, x = rows[n], columns[n]
+        corners = near[y, x] + near[y, x + 1] + near[y + 1, x] + near[y + 1, x + 1]
+        if abs(change[n]) > (1.0 * near[y, x] if centred else corners / 4) + _LEAK and corners < 4:
+            return True
+    return False
+
+
 def find_curve(band: Band, cost: Floats, search: Search, *, differentiable: bool) -> Curve:
     """Never raises: the status says what went wrong."""
+    curve = _attempt(band, cost, search, differentiable)
+    # Tethers are dear to lay, and most curves go the right way round their islands without them.
+    if curve.status != OK and (safer := tethered(band)):
+        return _attempt(safer, cost, search, differentiable)
+    return curve
+
+
+def _attempt(band: Band, cost: Floats, search: Search, differentiable: bool) -> Curve:
     cut = choose_cut(band, None if search.centred else cost) if len(cost) else None
     if cut is None:
         return Curve("no_source")
-    geodesic = solve_closed(band.domain, cost, cut, model=search.model, solver=search.solver)
+    lag = _LAG if len(band.starts) > _LONG else np.inf
+    solve = partial(
+        solve_closed, band.domain, cost, model=search.model, solver=search.solver, lag=lag
+    )
+    geodesic = solve(cut)
     if geodesic is None:
         return Curve("no_path")
     walk = geodesic.walk(differentiable=differentiable)
     if search.free_source and (cut := source_on_curve(band, cost, cut, walk)):
-        again = solve_closed(band.domain, cost, cut, model=search.model, solver=search.solver)
+        again = solve(cut)
         if again is not None and again.solution.energy < geodesic.solution.energy:
             geodesic, walk = again, again.walk(differentiable=differentiable)
     winding, wall = walk.winding(centred=search.centred), band.wall
@@ -76,5 +104,7 @@ def find_curve(band: Band, cost: Floats, search: Search, *, differentiable: bool
         return Curve("lost_skeleton")
     if looped > _LARGEST_LOOP:
         return Curve("self_crossing")
+    if _leaves_band(band.near, rows, columns, change, search.centred):
+        return Curve("left_band")
     energy = float(geodesic.solution.energy)
     return Curve(OK, energy, rows, columns, change, walk if differentiable else None)

@@ -49,36 +49,59 @@ def outline_of(region: Bools) -> Outline:
     return Outline(*_outline(region, _MOMENT))
 
 
-@kernel
-def _claim(claims: Ints, corners: Ints, first: int, reach: int) -> None:
-    """Keep at each node the least (squared distance << 32 | corner's number) within reach."""
-    for n in range(len(corners)):
-        cx, cy = corners[n, 0], corners[n, 1]
-        left, right = max(cx - reach, 0), min(cx + reach + 1, claims.shape[1])
-        for y in range(max(cy - reach, 0), min(cy + reach + 1, claims.shape[0])):
-            base, row = ((y - cy) ** 2 << 32) + first + n, claims[y, left:right]
-            for i in range(len(row)):
-                row[i] = min(row[i], base + ((left + i - cx) ** 2 << 32))
+class Share(NamedTuple):
+    """The ground round one outline, on its piece's crop."""
+
+    nodes: Ints  # (N, 2): those of its band
+    nearest: Ints  # to each of them, the number of a corner
+    near: Bools  # (h + 1, w + 1): all within the band's width, even if another outline is nearer
 
 
 @kernel
-def _own_nodes(claims: Ints, first: int, count: int, width: float) -> tuple[Ints, Ints]:
-    nodes, nearest, found = np.empty((claims.size, 2), np.int32), np.empty(claims.size, np.int32), 0
-    limit = (np.int64(width * width) + 1) << 32
-    for y in range(claims.shape[0]):
-        for x in range(claims.shape[1]):
-            if claims[y, x] < limit and 0 <= (claims[y, x] & 0xFFFFFFFF) - first < count:
-                nodes[found, 0], nodes[found, 1] = x, y
-                nearest[found] = (claims[y, x] & 0xFFFFFFFF) - first
-                found += 1
-    return nodes[:found].copy(), nearest[:found].copy()
+def _claim(claims: Ints, near: Bools, corners: Ints, place: Ints, reach: int, limit: int) -> None:
+    """Keep at each node the least (squared distance << 32 | corner's number) within reach.
 
-
-def share_out(pieces: list[Piece], outlines: list[Outline]) -> list[tuple[Ints, Ints]]:
-    """For each piece, its band's nodes (N, 2) on its crop, and the corner nearest to each.
-
-    A node belongs to the nearest outline alone, so no curve can cross or swallow a neighbour.
+    `place` is the crop's (x, y) on `claims`, and the first corner's number. A corner can be nearest
+    only on its own side of each corner beside it, which leaves it a thin strip to visit.
     """
+    x0, y0, first = place
+    on = np.zeros_like(near)
+    for n in range(len(corners)):
+        on[corners[n, 1], corners[n, 0]] = True
+    for n in range(len(corners)):
+        x, y = corners[n, 0], corners[n, 1]
+        least = 0 if on[y, x - 1] else max(-reach, -x - x0)
+        most = 0 if on[y, x + 1] else min(reach, claims.shape[1] - 1 - x - x0)
+        top = 0 if on[y - 1, x] else max(-reach, -y - y0)
+        bottom = 0 if on[y + 1, x] else min(reach, claims.shape[0] - 1 - y - y0)
+        for dy in range(top, bottom + 1):
+            left, right = least, most
+            for side in (-1, 1):
+                left = max(left, side * dy - 1) if on[y + side, x - 1] else left
+                right = min(right, 1 - side * dy) if on[y + side, x + 1] else right
+            for dx in range(left, right + 1):
+                squared, at = dx * dx + dy * dy, (y + y0 + dy, x + x0 + dx)
+                claims[at] = min(claims[at], (squared << 32) + first + n)
+                if squared <= limit:
+                    near[y + dy, x + dx] = True
+
+
+@kernel
+def _own_nodes(claims: Ints, near: Bools, place: Ints, count: int) -> tuple[Ints, Ints]:
+    x0, y0, first = place
+    most, found = np.count_nonzero(near), 0
+    nodes, nearest = np.empty((most, 2), np.int32), np.empty(most, np.int32)
+    for y in range(near.shape[0]):
+        for x in range(near.shape[1]):
+            corner = (claims[y + y0, x + x0] & 0xFFFFFFFF) - first if near[y, x] else -1
+            if 0 <= corner < count:
+                nodes[found, 0], nodes[found, 1], nearest[found] = x, y, corner
+                found += 1
+    return nodes[:found], nearest[:found]
+
+
+def share_out(pieces: list[Piece], outlines: list[Outline]) -> list[Share]:
+    """A node belongs to the nearest outline alone, so no two curves can cross."""
     if not pieces:
         return []
     origins = np.array([piece.origin for piece in pieces])
@@ -87,12 +110,12 @@ def share_out(pieces: list[Piece], outlines: list[Outline]) -> list[tuple[Ints, 
     claims = np.full(ends.max(0)[::-1], _UNCLAIMED)
     firsts = np.cumsum([0] + [len(outline.corners) for outline in outlines])[:-1]
     widest = max(piece.band_width for piece in pieces)
-    for piece, outline, origin, first in zip(pieces, outlines, origins, firsts, strict=True):
+    places = np.ascontiguousarray(np.column_stack([origins, firsts]))
+    nears = [np.zeros((p.region.shape[0] + 1, p.region.shape[1] + 1), bool) for p in pieces]
+    for piece, outline, near, place in zip(pieces, outlines, nears, places, strict=True):
         reach = math.floor(min(widest, 4 * piece.band_width))
-        _claim(claims, outline.corners + origin, first, reach)
+        _claim(claims, near, outline.corners, place, reach, math.floor(piece.band_width**2))
     return [
-        _own_nodes(claims[y0:y1, x0:x1], first, len(outline.corners), piece.band_width)
-        for piece, outline, (x0, y0), (x1, y1), first in zip(
-            pieces, outlines, origins, ends, firsts, strict=True
-        )
+        Share(*_own_nodes(claims, near, place, len(outline.corners)), near)
+        for outline, near, place in zip(outlines, nears, places, strict=True)
     ]

@@ -5,7 +5,7 @@ straight stretches meet, and only the arcs between them are smoothed.
 """
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tcrefine._types import Array, Floats
 
@@ -33,7 +33,7 @@ def _lines_ahead(points: Array) -> tuple[Array, Array]:
         size = 2 * round(arm / _STEP / 2) + 1
         middle = round(_GAP / _STEP) + size // 2
         mean, square, power = (
-            np.roll(ndimage.uniform_filter1d(v, size, mode="wrap"), -middle)
+            np.roll(scipy.ndimage.uniform_filter1d(v, size, mode="wrap"), -middle)
             for v in (points, points**2, np.abs(points) ** 2)
         )
         axis = square - mean**2  # its angle is twice the principal axis's
@@ -56,15 +56,17 @@ def _corners(points: Array) -> tuple[Array, Array]:
         turn, reach = np.abs(np.angle(-forward / backward)), np.abs(corners - points)
     score = np.where((turn > _LEAST_TURN) & (reach < _REACH), turn - reach, -np.inf)
     score -= 1e-9 * np.arange(len(points))  # breaks ties
-    best = ndimage.maximum_filter1d(score, 2 * round(min(_ARMS) / _STEP) + 1, mode="wrap")
+    best = scipy.ndimage.maximum_filter1d(score, 2 * round(min(_ARMS) / _STEP) + 1, mode="wrap")
     found = np.flatnonzero(np.isfinite(score) & (score == best))
     return found, corners[found]
 
 
 def _smoothed(ring: Array, width: float) -> Array:
     """Blurring shrinks a curve, so what it took is blurred too, and given back."""
-    once = ndimage.gaussian_filter1d(ring, width / _STEP, mode="wrap")
-    return np.asarray(once + ndimage.gaussian_filter1d(ring - once, width / _STEP, mode="wrap"))
+    once = scipy.ndimage.gaussian_filter1d(ring, width / _STEP, mode="wrap")
+    return np.asarray(
+        once + scipy.ndimage.gaussian_filter1d(ring - once, width / _STEP, mode="wrap")
+    )
 
 
 def _smoothed_arc(arc: Array) -> Array:

@@ -5,17 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from tcrefine._compile import kernel
-from tcrefine._types import Bools, Ints
-from tcrefine.geometry.grids import framed
+from tcrefine._types import Bools
+from tcrefine.geometry.runs import find_runs, measure_parts, paint
 
 # How far a curve may run beyond the image, so that an object on the border keeps square corners.
 PADDING = 4
 # Smaller pieces are passed through: a curve would only shrink them.
 MIN_AREA = 16
-_EIGHT = np.ones((3, 3), bool)
 
 
 class Piece(NamedTuple):
@@ -32,9 +29,12 @@ def crop(planes: np.ndarray, piece: Piece, *, repeat_border: bool = False) -> np
     (x, y), (height, width) = piece.origin, piece.region.shape
     part = planes[max(y, 0) : y + height, max(x, 0) : x + width]
     top, left = max(-y, 0), max(-x, 0)
+    if not repeat_border:
+        whole = np.zeros((height, width, *planes.shape[2:]), planes.dtype)
+        whole[top : top + part.shape[0], left : left + part.shape[1]] = part
+        return whole
     margins = [(top, height - top - part.shape[0]), (left, width - left - part.shape[1])]
-    margins += [(0, 0)] * (planes.ndim - 2)
-    return np.pad(part, margins, mode="edge" if repeat_border else "constant")  # type: ignore[call-overload]
+    return np.pad(part, margins + [(0, 0)] * (planes.ndim - 2), mode="edge")
 
 
 def paste(cells: Bools, piece: Piece, shape: tuple[int, ...]) -> Bools:
@@ -44,28 +44,13 @@ def paste(cells: Bools, piece: Piece, shape: tuple[int, ...]) -> Bools:
     return whole[PADDING:-PADDING, PADDING:-PADDING]
 
 
-def _filled(region: Bools, is_hole: bool) -> Bools:
-    around, _ = ndimage.label(~framed(region), _EIGHT if is_hole else None)
-    return np.asarray(around[1:-1, 1:-1] != 1)
-
-
-def _labelled(mask: Bools) -> tuple[Ints, Ints]:
-    """Labels of the pieces, and of the background's parts, of which part 1 is the outside."""
-    return ndimage.label(mask, _EIGHT)[0], ndimage.label(~framed(mask))[0][1:-1, 1:-1]
-
-
-def count_pieces(mask: Bools) -> int:
-    """The number of pieces and holes together."""
-    pieces, background = _labelled(mask)
-    return int(pieces.max()) + max(int(background.max()) - 1, 0)
-
-
 def largest_piece(mask: Bools) -> Bools:
     """The largest piece alone, with its holes filled."""
-    labels, count = ndimage.label(mask, _EIGHT)
-    if count == 0:
-        return mask
-    return _filled(labels == 1 + np.bincount(labels.ravel())[1:].argmax(), False)
+    runs, largest = find_runs(np.ascontiguousarray(mask)), np.zeros(mask.shape, bool)
+    parts, areas = measure_parts(runs).T[:2]
+    if len(parts):
+        paint(runs, parts[(areas * runs.inside[parts]).argmax()], largest, 0, 0, True)
+    return largest
 
 
 def find_pieces(mask: Bools, band_width: Callable[[int], float]) -> tuple[list[Piece], Bools]:
@@ -74,54 +59,16 @@ def find_pieces(mask: Bools, band_width: Callable[[int], float]) -> tuple[list[P
     `band_width` maps a piece's area to the width of its band.
     """
     pieces: list[Piece] = []
-    specks = np.zeros_like(mask)
-    rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
-    if len(rows) == 0:
-        return pieces, specks
-    box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-    foreground, background = _labelled(mask[box])
-    has_holes = background.max() > 1
-
-    for labels, is_hole in [(foreground, False), (background, True)][: 1 + has_holes]:
-        for number, (ys, xs) in list(enumerate(_boxes(labels), 1))[is_hole:]:
-            region = labels[ys, xs] == number
-            area = int(np.count_nonzero(region))
-            if area < MIN_AREA:
-                specks[box][ys, xs] |= region
-                continue
-            width = band_width(area)
-            room = math.ceil(width) + 2
-            starts = (int(rows[0]) + ys.start, int(columns[0]) + xs.start)
-            margins = [
-                (min(room, start + PADDING), min(room, side - start - size + PADDING))
-                for start, size, side in zip(starts, region.shape, mask.shape, strict=True)
-            ]
-            region = framed(
-                _filled(region, is_hole) if has_holes else region, *margins[0], *margins[1]
-            )
-            origin = (starts[1] - margins[1][0], starts[0] - margins[0][0])
-            pieces.append(Piece(region, origin, is_hole, width))
+    runs, specks = find_runs(np.ascontiguousarray(mask)), np.zeros(mask.shape, bool)
+    rows, columns = (side + PADDING for side in mask.shape)
+    for part, area, top, bottom, left, right in measure_parts(runs).tolist():
+        if area < MIN_AREA:
+            paint(runs, part, specks, 0, 0, False)
+            continue
+        width = band_width(area)
+        room = math.ceil(width) + 2
+        x, y = max(left - room, -PADDING), max(top - room, -PADDING)
+        region = np.zeros((min(bottom + room, rows) - y, min(right + room, columns) - x), bool)
+        paint(runs, part, region, x, y, True)
+        pieces.append(Piece(region, (x, y), not runs.inside[part], width))
     return pieces, specks
-
-
-@kernel
-def _extents(labels: Ints, count: int) -> Ints:
-    """Rows (top, bottom, left, right) for labels 0 to `count`, read from the ends of runs."""
-    height, width = labels.shape
-    found = np.zeros((count + 1, 4), np.intp)
-    found[:, 0], found[:, 2] = height, width
-    for y in range(height):
-        start = 0
-        for x in range(1, width + 1):
-            if x == width or labels[y, x] != labels[y, start]:
-                box = found[labels[y, start]]
-                box[0], box[1] = min(box[0], y), y + 1
-                box[2], box[3] = min(box[2], start), max(box[3], x)
-                start = x
-    return found
-
-
-def _boxes(labels: Ints) -> list[tuple[slice, slice]]:
-    """`ndimage.find_objects`, several times faster. An absent label's box is empty."""
-    extents = _extents(np.ascontiguousarray(labels), int(labels.max()))[1:].tolist()
-    return [np.s_[top:bottom, left:right] for top, bottom, left, right in extents]

@@ -5,12 +5,12 @@ for each layer that it peels; this visits only the peel, so its time is linear i
 """
 
 import numpy as np
-from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial.distance import cdist
-from skimage.graph import route_through_array
+import scipy
+import skimage
 
 from tcrefine._compile import inline, kernel
-from tcrefine._types import Bools, Index, Ints
+from tcrefine._types import Bools, Floats, Index, Ints
+from tcrefine.geometry.nearest import away_from
 
 _SIMPLE = 4
 
@@ -39,13 +39,21 @@ def _ring(cells: Ints, at: Index, steps: Ints) -> np.uintp:
     return np.uintp(code)
 
 
+@inline
+def _is_buried(cells: Ints, at: Index, steps: Ints) -> bool:
+    """With its four nearest neighbours in place, no rule peels a pixel."""
+    row = steps[6]
+    beside = cells[np.uintp(at - 1)] & cells[np.uintp(at + 1)]
+    return bool(beside & cells[np.uintp(at - row)] & cells[np.uintp(at + row)])
+
+
 @kernel
 def _thin(cells: Ints, steps: Ints, rules: Ints) -> None:
     """Peel until nothing changes. A pixel is looked at for two passes after a neighbour goes."""
     queue, peeled = np.empty(len(cells), np.int32), np.empty(len(cells), np.int32)
     looks, count = np.zeros(len(cells), np.uint8), 0
     for at in range(len(cells)):
-        if cells[at] and _ring(cells, at, steps) != 255:
+        if cells[at] and not _is_buried(cells, at, steps):
             queue[count], looks[at] = at, 2
             count += 1
     phase = 1
@@ -113,11 +121,17 @@ def as_wall(skeleton: Bools, region: Bools) -> Bools:
     return wall
 
 
+def keeping_to_the_middle(region: Bools) -> Floats:
+    """A cost of travel that is least where the region is deepest."""
+    return np.asarray(1 + 100 / (0.01 + np.hypot(*away_from(~region))))
+
+
 def spanning_tree(points: Ints, travel_cost: np.ndarray) -> Bools:
     """Join points (N, 2) as (x, y) along cheap routes; a curve could else enclose just one."""
     tree = np.zeros(travel_cost.shape, bool)
     tree[points[:, 1], points[:, 0]] = True
-    for a, b in zip(*minimum_spanning_tree(cdist(points, points)).nonzero(), strict=True):
-        route, _ = route_through_array(travel_cost, points[a, ::-1], points[b, ::-1])
+    gaps = scipy.spatial.distance.cdist(points, points)
+    for a, b in zip(*scipy.sparse.csgraph.minimum_spanning_tree(gaps).nonzero(), strict=True):
+        route, _ = skimage.graph.route_through_array(travel_cost, points[a, ::-1], points[b, ::-1])
         tree[tuple(np.transpose(route))] = True
     return tree

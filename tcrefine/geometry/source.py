@@ -1,5 +1,7 @@
 """Where a closed curve starts, and the cut through that point."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tcrefine._compile import inline, kernel
@@ -13,33 +15,46 @@ _IN_BAND = 4
 _HIT_WALL, _LEFT_INSIDE, _LEFT_OUTSIDE = 0, 1, 2
 
 
+class _Ground(NamedTuple):
+    """What a ray can meet."""
+
+    grid: Ints  # of nodes: `_IN_BAND`, and the bits of `Domain.walls`
+    region: Bools
+    wall: Bools
+
+
 @inline
-def _cast(grid: Ints, region: Bools, x: int, y: int, dx: float, dy: float) -> tuple[float, int]:
-    """Follow a ray from a node to the first fence: how far it is, and what kind."""
+def _cast(ground: _Ground, x: int, y: int, dx: float, dy: float) -> tuple[float, int]:
+    """Follow a ray from a node to a wall or to the band's edge: how far it is, and what kind.
+
+    It goes on through a neighbour's share, since the band may close again behind that.
+    """
+    grid, region, wall = ground
     sx, sy = (1 if dx > 0 else -1), (1 if dy > 0 else -1)
     next_x, next_y = 0.5 / abs(dx), 0.5 / abs(dy)
     while True:
         if next_x < next_y:
-            length, wall, to_x, to_y = next_x, WALL_RIGHT, x + sx, y
+            length, fence, to_x, to_y = next_x, WALL_RIGHT, x + sx, y
             next_x += 1 / abs(dx)
         else:
-            length, wall, to_x, to_y = next_y, WALL_BELOW, x, y + sy
+            length, fence, to_x, to_y = next_y, WALL_BELOW, x, y + sy
             next_y += 1 / abs(dy)
         if not (0 < to_x < region.shape[1] and 0 < to_y < region.shape[0]):
             return length + 2 / max(abs(dx), abs(dy)), _LEFT_OUTSIDE
-        if grid[min(y, to_y), min(x, to_x)] & wall:
+        row, column = min(y, to_y), min(x, to_x)
+        if wall[row, column] and wall[row - (y == to_y), column - (x == to_x)]:
             return length, _HIT_WALL
+        if grid[row, column] & fence:  # a bay's tether
+            return length, _LEFT_OUTSIDE
         if not grid[to_y, to_x]:
             return length, _LEFT_INSIDE if region[to_y, to_x] else _LEFT_OUTSIDE
         x, y = to_x, to_y
 
 
 @kernel
-def _fences(
-    shape: tuple[int, int], nodes: Ints, walls: Ints, admissible: Bools
-) -> tuple[Ints, Ints]:
+def _fences(near: Bools, nodes: Ints, walls: Ints, admissible: Bools) -> tuple[Ints, Ints]:
     """The band and its walls on the grid of nodes, and the number of each node's first state."""
-    grid, firsts, count = np.zeros(shape, np.uint8), np.empty(len(nodes), np.intp), 0
+    grid, firsts, count = near * np.uint8(_IN_BAND), np.empty(len(nodes), np.intp), 0
     for n in range(len(nodes)):
         grid[nodes[n, 1], nodes[n, 0]], firsts[n] = walls[n] | _IN_BAND, count
         for k in range(admissible.shape[1]):
@@ -78,13 +93,11 @@ def _orient(
 
 
 @kernel
-def _first_cut(
-    grid: Ints, region: Bools, nodes: Ints, aims: Floats, order: Ints
-) -> tuple[int, float, float]:
+def _first_cut(ground: _Ground, nodes: Ints, aims: Floats, order: Ints) -> tuple[int, float, float]:
     """The first in `order` whose cut parts the band, or -1; and that cut's length on each side."""
     for n in order:
-        inward, inner = _cast(grid, region, nodes[n, 0], nodes[n, 1], aims[n, 0], aims[n, 1])
-        outward, outer = _cast(grid, region, nodes[n, 0], nodes[n, 1], -aims[n, 0], -aims[n, 1])
+        inward, inner = _cast(ground, nodes[n, 0], nodes[n, 1], aims[n, 0], aims[n, 1])
+        outward, outer = _cast(ground, nodes[n, 0], nodes[n, 1], -aims[n, 0], -aims[n, 1])
         if inner != _LEFT_OUTSIDE and outer == _LEFT_OUTSIDE:
             return n, inward, outward
     return -1, 0.0, 0.0
@@ -121,7 +134,7 @@ def choose_cut(band: Band, cost: Floats | None) -> Cut | None:
     point of the wall, so it cannot miss it.
     """
     domain, starts, source = band.domain, band.starts, band.source
-    grid, firsts = _fences(domain.shape, domain.nodes, domain.walls, domain.admissible)
+    grid, firsts = _fences(band.near, domain.nodes, domain.walls, domain.admissible)
     nodes, tangents = domain.nodes.take(starts, axis=0), quarter_turn(band.start_normals)
     aims, units = _aims(band.away, nodes), unit_vectors(domain.admissible.shape[1])
     if source is not None and source.tangent is not None:
@@ -136,7 +149,7 @@ def choose_cut(band: Band, cost: Floats | None) -> Cut | None:
         doubt = np.round(doubt, 1)  # ties fall the same way whatever the rounding error
     usable = np.flatnonzero(np.isfinite(doubt) & np.isfinite(fits))
     order = usable[np.argsort(doubt[usable], kind="stable")]
-    best, *lengths = _first_cut(grid, band.piece.region, nodes, aims, order)
+    best, *lengths = _first_cut(_Ground(grid, band.piece.region, band.wall), nodes, aims, order)
     if best < 0:
         return None
     normal = (float(aims[best, 0]), float(aims[best, 1]))

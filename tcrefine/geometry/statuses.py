@@ -1,7 +1,7 @@
 """Giving each level line of a finished mask the status of the curve that drew it."""
 
 import numpy as np
-from skimage.measure import points_in_poly
+import skimage
 
 from tcrefine._types import Floats
 from tcrefine.geometry.band import Layout
@@ -15,8 +15,8 @@ def _owners(rings: list[Floats], areas: list[float], layout: Layout) -> list[int
     height, width = layout.mask.shape
     owner = np.full((height + 1, width + 1), -1, np.int32)
     for number, band in enumerate(layout.bands):
-        x, y = np.clip(band.corners, 0, (width, height)).T
-        owner[y, x] = number
+        x, y = band.corners.T
+        owner[y.clip(0, height), x.clip(0, width)] = number
     found = []
     for ring, area in zip(rings, areas, strict=True):
         x, y = np.rint(ring[:: 1 + len(ring) // 16] + 0.5).astype(int).T
@@ -49,7 +49,7 @@ def contours_of(field: Floats, layout: Layout, curves: list[Curve], label: int) 
             if status == OK and shared[owner]:
                 wall = np.argwhere(band.wall)[:, ::-1] + band.piece.origin
                 some = wall[:: 1 + len(wall) // 200]
-                status = OK if points_in_poly(some, drawn).all() else "fragment"
+                status = OK if skimage.measure.points_in_poly(some, drawn).all() else "fragment"
             energy = curves[owner].energy if status == OK else np.nan
         contours.append(Contour(ring, label, area < 0, energy, status))
     return contours

@@ -1,9 +1,9 @@
 """Several classes under one softmax: one binary problem for each, and one label per pixel."""
 
 import numpy as np
+import scipy
+import skimage
 import torch
-from scipy import ndimage
-from skimage.segmentation import find_boundaries
 from torch import Tensor
 
 from tcrefine._types import Bools, Ints
@@ -16,11 +16,13 @@ def _between_classes(labels: Ints) -> Bools:
     """The pixels whose nearest boundary parts two objects, and those where that boundary ends."""
     if labels.all():
         return np.ones(labels.shape, bool)
-    to_boundary = ndimage.distance_transform_edt(~find_boundaries(labels))
+    to_boundary = scipy.ndimage.distance_transform_edt(
+        ~skimage.segmentation.find_boundaries(labels)
+    )
     # Where it meets the background both curves round their corners, which would cut a notch.
-    lowest = ndimage.minimum_filter(np.where(labels, labels, labels.max()), _JUNCTION)
-    two_near = ndimage.maximum_filter(labels, _JUNCTION) > lowest
-    return np.asarray(two_near | (ndimage.distance_transform_edt(labels) > to_boundary + 1.5))
+    lowest = scipy.ndimage.minimum_filter(np.where(labels, labels, labels.max()), _JUNCTION)
+    two_near = scipy.ndimage.maximum_filter(labels, _JUNCTION) > lowest
+    return np.asarray(two_near | (scipy.ndimage.distance_transform_edt(labels) > to_boundary + 1.5))
 
 
 def partition(objects: Tensor, logits: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from tcrefine.costs.nodes import Nodes, gather_batch
 from tcrefine.geometry.band import Layout, Priors, lay_out
 from tcrefine.geometry.closed import OK, Curve, Search
 from tcrefine.geometry.doubt import Doubt
+from tcrefine.geometry.landmarks import on_any_piece, warn_of_strays
 from tcrefine.geometry.pieces import largest_piece, paste
 from tcrefine.geometry.source import farthest_point
 from tcrefine.layer.curves import Drawn, draw_curves
@@ -76,6 +77,9 @@ def run_rounds(
     A mask stops once it settles, or keeps its previous round if more curves fail in a later one.
     """
     current, layouts, drawn = _one_round(list(tasks), search, like)
+    if (landmarks := tasks[0].priors.landmarks) is not None:  # all of a call's tasks share them
+        pieces = (band.piece for layout in layouts for band in layout.bands)
+        warn_of_strays(on_any_piece(landmarks, pieces))
     active = list(range(len(tasks)))
     for _ in range(rounds - 1):
         masks = (drawn.masks > 0.5).cpu().numpy()

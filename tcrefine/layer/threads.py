@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import lru_cache
 from typing import TypeVar
 
@@ -33,10 +34,11 @@ def _pool(width: int, process: int) -> ThreadPoolExecutor:
 
 
 def each(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """`[work(item) for item in items]`, under the caller's gradient and autocast modes."""
+    """`[work(item) for item in items]`, under the caller's context, gradient and autocast modes."""
     width = torch.get_num_threads()
     if width == 1:
         return [work(item) for item in items]
+    context = copy_context()
     gradients, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
     autocast = torch.get_autocast_dtype("cpu"), torch.is_autocast_enabled("cpu")
 
@@ -46,7 +48,7 @@ def each(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Resu
             torch.set_grad_enabled(gradients),
             torch.autocast("cpu", *autocast),
         ):
-            return work(item)
+            return context.copy().run(work, item)
 
     return list(_pool(width, os.getpid()).map(run, items))
 

@@ -76,7 +76,7 @@ def block_cut(blocked: Ints, moves: Ints, nodes: Ints, cut: Cut) -> None:
     for node in range(len(nodes)):
         x, y = nodes[node, 0] - nodes[cut.node, 0], nodes[node, 1] - nodes[cut.node, 1]
         ahead = x * ny - y * nx + _ON_THE_CUT
-        if abs(ahead) > reach:
+        if abs(ahead) > reach or not -cut.outward - reach <= x * nx + y * ny <= cut.inward + reach:
             continue
         for move in range(1, len(moves)):
             dx, dy = moves[move, 0], moves[move, 1]

@@ -87,13 +87,14 @@ def _solve(
     model: Model,
     solver: str,
     cut: Cut | None = None,
+    lag: float = np.inf,
 ) -> Geodesic | None:
     if NO_STATE in ends:
         return None
     if solver == "agd":
         solution = march_with_agd(domain, graph, cost, ends, model, cut)
     else:
-        solution = march(graph, cost, *ends)
+        solution = march(graph, cost, *ends, lag)
     return Geodesic(graph, cost, solution) if np.isfinite(solution.energy) else None
 
 
@@ -113,10 +114,19 @@ def solve_open(
 
 
 def solve_closed(
-    domain: Domain, cost: Floats, cut: Cut, *, model: Model, solver: str = DEFAULT_SOLVER
+    domain: Domain,
+    cost: Floats,
+    cut: Cut,
+    *,
+    model: Model,
+    solver: str = DEFAULT_SOLVER,
+    lag: float = np.inf,
 ) -> Geodesic | None:
-    """The shortest curve from the cut's source back to it, or None if there is none."""
+    """The shortest curve from the cut's source back to it, or None if there is none.
+
+    It may miss a short cut that saves more than `lag` pixels of its length.
+    """
     graph = build_graph(domain, model, cut)
     start, end = (int(graph.state[n, cut.orientation]) for n in (graph.departure, graph.arrival))
     cost = np.concatenate([cost, cost[graph.copied]], dtype=np.float64)
-    return _solve(domain, graph, cost, (start, end), model, solver, cut)
+    return _solve(domain, graph, cost, (start, end), model, solver, cut, lag)

@@ -53,6 +53,18 @@ def offer(heap: Heap, end: np.uintp, item: Index, key: float) -> np.uintp:
     return end
 
 
+@kernel
+def retain(heap: Heap, end: np.uintp, merit: Floats, least: float) -> np.uintp:
+    """Remove the items whose merit is under `least`, which may enter again. Returns the new end."""
+    keys, items = heap.keys[ROOT:end].copy(), heap.items[ROOT:end].copy()
+    heap.keys[3:8], end = np.inf, ROOT
+    for i in range(len(items)):
+        heap.slot[items[i]] = 0
+        if merit[items[i]] >= least:
+            end = offer(heap, end, items[i], keys[i])
+    return end
+
+
 @inline
 def pop(heap: Heap, end: np.uintp) -> np.uintp:
     """Remove the root: sink the hole to a leaf and let the last item rise from there."""

@@ -8,7 +8,7 @@ from tcrefine._compile import inline, kernel
 from tcrefine._types import Floats, Ints
 from tcrefine.solver.barriers import is_blocked
 from tcrefine.solver.graph import NO_STATE, Graph
-from tcrefine.solver.heap import ROOT, new_heap, offer, pop
+from tcrefine.solver.heap import ROOT, new_heap, offer, pop, retain
 
 _NEXT_FLOAT = 1 + 2.0**-51
 
@@ -38,8 +38,35 @@ def add_neighbour(sums: Floats, row: np.uintp, weight: float, time: float) -> fl
     return max(mean + np.sqrt(max(rest, 0.0) * inverse), time * _NEXT_FLOAT)
 
 
+@inline
+def _live_edges(graph: Graph, pending: Ints, node: int, k: int, live: Ints) -> np.uintp:
+    """List (edge, state) for the open edges to states not yet accepted, and return their count.
+
+    Whether one is live cannot be predicted, so this counts instead of branching.
+    """
+    links, here, found = graph.stencil.outgoing, np.int64(graph.position[node]), np.uintp(0)
+    for edge in range(links.start[k], links.start[k + 1]):
+        move = links.move[edge]
+        there = graph.node_at[np.uintp(here + graph.steps[move])]
+        other = pending[there if move else node, links.orientation[edge]]
+        live[found, 0], live[found, 1] = edge, other
+        found += np.uintp((other != NO_STATE) & (not is_blocked(graph.blocked, node, move)))
+    return found
+
+
 @kernel
-def _march(graph: Graph, cost: Floats, seeds: Ints, times: Floats, target: int) -> Solution:
+def _lengths(moves: Ints, chosen: Ints) -> Floats:
+    lengths = np.empty(len(chosen))
+    for n in range(len(chosen)):
+        lengths[n] = np.sqrt(moves[chosen[n], 0] ** 2 + moves[chosen[n], 1] ** 2)
+    return lengths
+
+
+@kernel
+def _march(
+    graph: Graph, cost: Floats, seeds: Ints, times: Floats, target: int, lag: float
+) -> tuple[Solution, bool]:
+    """The solution, and whether any states were dropped for being `lag` pixels behind the front."""
     count, branches = len(cost), np.uintp(graph.stencil.branches)
     sums = np.empty((count * graph.stencil.branches, 3))
     for state in range(count):
@@ -48,10 +75,12 @@ def _march(graph: Graph, cost: Floats, seeds: Ints, times: Floats, target: int) 
             sums[row, 0], sums[row, 1], sums[row, 2] = 0.0, 0.0, cost[state] ** 2
     arrival_time, order = np.full(count, np.inf), np.empty(count, np.uint32)
     pending = graph.state.copy()
+    ways = np.zeros(count if lag < np.inf else 0, np.float32)  # the length of the way to each state
     links, varies = graph.stencil.outgoing, len(graph.variant) > 0
     live = np.empty((len(links.move) + 1, 2), np.uint32)
+    lengths = _lengths(graph.stencil.moves, links.move)
 
-    heap, end, accepted = new_heap(count), ROOT, 0
+    heap, end, accepted, horizon, dropped = new_heap(count), ROOT, 0, 1.25 * lag, False
     for i in range(len(seeds)):
         end = offer(heap, end, seeds[i], times[i])
     while end > ROOT:
@@ -63,30 +92,35 @@ def _march(graph: Graph, cost: Floats, seeds: Ints, times: Floats, target: int) 
             break
         node, k = graph.node[state], graph.orientation[state]
         pending[node, k] = NO_STATE
-        here, found = np.int64(graph.position[node]), np.uintp(0)
-        # Sift the edges first, without branches: whether one is live cannot be predicted.
-        for edge in range(links.start[k], links.start[k + 1]):
-            move = links.move[edge]
-            there = graph.node_at[np.uintp(here + graph.steps[move])]
-            other = pending[there if move else node, links.orientation[edge]]
-            live[found, 0], live[found, 1] = edge, other
-            found += np.uintp((other != NO_STATE) & (not is_blocked(graph.blocked, node, move)))
+        found = _live_edges(graph, pending, node, k, live)
         for j in range(found):
             edge, other = live[j, 0], live[j, 1]
             weight = links.weight[graph.variant[other] if varies else np.uint8(0), edge]
             if weight > 0:
                 row = other * branches + links.branch[edge]
                 end = offer(heap, end, other, add_neighbour(sums, row, weight, time))
-    return Solution(arrival_time, order[:accepted], arrival_time[target])
+        if len(ways):
+            way = ways[state]
+            for j in range(found):
+                ways[live[j, 1]] = way + lengths[live[j, 0]]
+            if way > horizon:
+                end, horizon, dropped = retain(heap, end, ways, way - lag), way + lag / 4, True
+    return Solution(arrival_time, order[:accepted], arrival_time[target]), dropped
 
 
-def march(graph: Graph, cost: Floats, source: int, target: int) -> Solution:
-    """March from the state `source` until `target` is accepted, or nothing is left to reach."""
-    return _march(graph, cost, np.array([source], np.uint32), np.zeros(1), target)
+def march(graph: Graph, cost: Floats, source: int, target: int, lag: float = np.inf) -> Solution:
+    """March from the state `source` until `target` is accepted, or nothing is left to reach.
+
+    On a long way, dear states far behind the front come due one after another, until the whole band
+    is filled for nothing. Those over `lag` pixels behind are dropped, unless that leaves no path.
+    """
+    problem = (graph, cost, np.array([source], np.uint32), np.zeros(1), target)
+    solution, dropped = _march(*problem, lag)
+    return _march(*problem, np.inf)[0] if dropped and np.isinf(solution.energy) else solution
 
 
 def resume_march(graph: Graph, cost: Floats, known: Floats, target: int) -> Solution:
     """Keep the finite times in `known`, and march on from them over the other states."""
     fixed = np.isfinite(known)
     seeds = np.flatnonzero(fixed).astype(np.uint32)
-    return _march(graph, np.where(fixed, np.inf, cost), seeds, known[fixed], target)
+    return _march(graph, np.where(fixed, np.inf, cost), seeds, known[fixed], target, np.inf)[0]

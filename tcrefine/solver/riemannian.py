@@ -1,8 +1,7 @@
 """Riemannian distance in the plane: fast marching for ⟨∇D, M ∇D⟩ = 1."""
 
 import numpy as np
-from agd import Selling
-from scipy import ndimage
+import scipy
 
 from tcrefine._compile import kernel
 from tcrefine._types import Bools, Floats, Ints
@@ -37,7 +36,7 @@ def _march(weights: Floats, start: Ints, terms: Ints, seeds: Ints, times: Floats
 
 def _near(seeds: Bools, tensor: Floats) -> tuple[Ints, Floats]:
     """Straight-line distances close to the seeds, where the scheme makes most of its error."""
-    gap, nearest = ndimage.distance_transform_edt(~seeds, return_indices=True)
+    gap, nearest = scipy.ndimage.distance_transform_edt(~seeds, return_indices=True)
     y, x = np.nonzero(gap <= 2.5)
     seed_y, seed_x = nearest[:, y, x]
     step = np.stack([x - seed_x, y - seed_y], axis=1)
@@ -48,6 +47,8 @@ def _near(seeds: Bools, tensor: Floats) -> tuple[Ints, Floats]:
 
 def riemannian_distance(seeds: Bools, tensor: Floats) -> Floats:
     """The distance (H, W) from `seeds`, under tensors M (H, W, 2, 2) whose axes are (x, y)."""
+    from agd import Selling
+
     height, width = seeds.shape
     weights, offsets = Selling.Decomposition(np.moveaxis(tensor.reshape(-1, 2, 2), 0, -1))
     dx, dy = np.rint(offsets).astype(np.int64).transpose(0, 2, 1)

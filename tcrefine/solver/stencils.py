@@ -4,7 +4,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from agd import Selling
 
 from tcrefine._types import Floats, Ints
 from tcrefine.solver.models import DIRECTIONS, Direction, Model
@@ -34,6 +33,8 @@ class Stencil(NamedTuple):
 
 def _decompose(vectors: Floats) -> tuple[Floats, Ints]:
     """Weights (n, K) and forward offsets (d, n, K) for vectors (d, K)."""
+    from agd import Selling
+
     dimension = len(vectors)
     squared = (vectors**2).sum(0)
     tensors = (1 - _RELAXATION**2) * vectors[:, None] * vectors[None]
