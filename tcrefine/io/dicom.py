@@ -17,10 +17,10 @@ from tcrefine.values.limits import MAX_VOXELS, check_size
 
 _UNEVEN = 0.2  # of the distance between slices
 _CENTIMETRES = 3  # an ultrasound region's unit
-# Lossless JPEG and JPEG-LS, for which pydicom needs further packages.
+# 12-bit and lossless JPEG, and JPEG-LS, for which pydicom needs further packages.
 _CODECS = {
-    **dict.fromkeys(("1.2.840.10008.1.2.4.57", "1.2.840.10008.1.2.4.70"), "jpeg8_decode"),
-    **dict.fromkeys(("1.2.840.10008.1.2.4.80", "1.2.840.10008.1.2.4.81"), "jpegls_decode"),
+    **dict.fromkeys((f"1.2.840.10008.1.2.4.{n}" for n in (51, 57, 70)), "jpeg8_decode"),
+    **dict.fromkeys((f"1.2.840.10008.1.2.4.{n}" for n in (80, 81)), "jpegls_decode"),
 }
 
 
@@ -45,13 +45,16 @@ def _tag(file: Any, frame: int, group: str, name: str) -> Any:
 
 
 def _decoded(file: Any, shape: tuple[int, ...]) -> Array:
-    from pydicom import encaps, pixels
+    from pydicom.encaps import generate_frames
+    from pydicom.pixels.processing import apply_color_lut
+    from pydicom.pixels.utils import pixel_array
 
     syntax = file.file_meta.TransferSyntaxUID
-    if syntax in _CODECS and shape[3] == 1:
+    shown = file.get("PhotometricInterpretation")
+    if syntax in _CODECS and shown in ("MONOCHROME1", "MONOCHROME2", "RGB"):
         decode, size = getattr(imagecodecs, _CODECS[syntax]), file.BitsAllocated // 8
-        values = np.zeros(shape[:3], f"u{size}")
-        frames = encaps.generate_frames(file.PixelData, number_of_frames=shape[0])
+        values = np.zeros(shape[: 3 + (shape[3] > 1)], f"u{size}")
+        frames = generate_frames(file.PixelData, number_of_frames=shape[0])
         for plane, frame in zip(values, frames, strict=True):
             decode(frame, out=plane)
         spare = file.BitsAllocated - file.BitsStored
@@ -59,14 +62,14 @@ def _decoded(file: Any, shape: tuple[int, ...]) -> Array:
     if not syntax.is_compressed and "PixelData" in file:  # 4:2:2 halves the colours
         check_held(int(np.prod(shape[:3])) * file.BitsAllocated // 8, len(file.PixelData or b""))
     try:
-        values = pixels.pixel_array(file)
+        values = pixel_array(file)
     except (RuntimeError, NotImplementedError):
         raise ValueError(
             f"its pixels, stored as {syntax.name}, are damaged or cannot be decoded. Save it "
             "uncompressed."
         ) from None
-    if file.get("PhotometricInterpretation") == "PALETTE COLOR":
-        return np.asarray(pixels.apply_color_lut(values, file)[..., :3])
+    if shown == "PALETTE COLOR":
+        return np.asarray(apply_color_lut(values, file)[..., :3])
     return np.asarray(values)
 
 
@@ -89,7 +92,7 @@ def _rescaled(file: Any, frame: int, stored: Array) -> Array:
         signed = stored.dtype.kind != "u"
         stored = (-1 if signed else 2**file.BitsStored - 1) - stored
     if file.get("ModalityLUTSequence"):
-        from pydicom.pixels import apply_modality_lut
+        from pydicom.pixels.processing import apply_modality_lut
 
         return np.asarray(apply_modality_lut(stored, file))
     slope, intercept = (
@@ -130,6 +133,8 @@ def _frames(path: Path, copies: int) -> list[_Frame]:
             _tag(file, n, "PixelMeasuresSequence", name)
             for name in ("SpacingBetweenSlices", "SliceThickness")
         )
+        if count > 1 and (offsets := file.get("GridFrameOffsetVector")):  # a dose grid's
+            between = offsets[1] - offsets[0]
         units = _tag(file, n, "PixelValueTransformationSequence", "RescaleType")
         frames.append(
             _Frame(
@@ -191,7 +196,11 @@ def read_dicom(path: Path, _shape: tuple[int, ...]) -> Raster:
         none = np.zeros(first.values.shape[:2], bool)
         padding = np.dstack([none if frame.padding is None else frame.padding for frame in frames])
         raster = raster._replace(unknown=on_grid(padding.swapaxes(0, 1), grid).values)
-    if raster.volume and first.position is None and not first.thickness:
+    if (
+        raster.volume
+        and not first.thickness
+        and np.array_equal(first.position, frames[-1].position)
+    ):
         notes += ("its frames have no place, so they are taken as slices one pixel apart.",)
     spacing = raster.spacing if raster.volume else first.spacing
     return raster._replace(spacing=spacing, absolute=first.absolute, notes=notes)

@@ -33,7 +33,7 @@ def load_json(path: Path) -> Any:
     brackets = bare.translate(None, _NO_BRACKETS)
     if bare.count(b",") + len(brackets) // 2 > MAX_VALUES:
         raise ValueError(f"it is over the limit of {MAX_VALUES:,} values. Split it.")
-    steps = np.where(np.isin(np.frombuffer(brackets, np.uint8), list(b"[{")), *np.int8([1, -1]))
+    steps = 2 * np.isin(np.frombuffer(brackets, np.uint8), list(b"[{")).astype(np.int8) - 1
     if steps.cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH:
         raise ValueError(f"it is nested over the limit of {MAX_DEPTH} levels.")
     try:

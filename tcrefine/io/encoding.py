@@ -63,6 +63,6 @@ def write_tiff(path: Path, raster: Raster) -> None:
         planarconfig="contig" if values.ndim == 3 else None,
         colormap=colours,
         compression=None if values.dtype == bool else "zlib",
-        extratags=tags,
+        extratags=[(*tag, True) for tag in tags],
         metadata=None,
     )

@@ -43,7 +43,7 @@ class _Segment(NamedTuple):
 
 def _header(stream: IO[bytes]) -> dict[str, Any]:
     """pynrrd would drop the letters of a name that are not ASCII."""
-    lines = []
+    lines: list[str] = []
     while (line := stream.readline(_LONGEST_HEADER)).strip():
         if stream.tell() >= _LONGEST_HEADER or not (lines or line.startswith(b"NRRD")):
             raise ValueError("it is damaged, or in another format.")
