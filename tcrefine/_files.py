@@ -17,6 +17,7 @@ _NO_ROOM = {
     errno.EFBIG: "the file is too large for the limit on file size. Raise it, or write elsewhere",
 }
 _FULL = 2**16  # bytes free
+_open: set[str] = set()  # the partial files that this process is writing
 
 
 def _no_room(error: BaseException | None, partial: Path) -> int | None:
@@ -46,6 +47,7 @@ def atomic(path: Path, *, overwrite: bool) -> Iterator[Path]:
     ending = "".join(path.suffixes[-2:])[-16:]
     ending = ending[ending.index(".") :] if "." in ending else ""
     partial = path.with_name(f".tcrefine-{os.getpid()}-{uuid.uuid4().hex[:12]}{ending}")
+    _open.add(partial.name)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -57,11 +59,14 @@ def atomic(path: Path, *, overwrite: bool) -> Iterator[Path]:
         named.errno = code
         raise named from None
     finally:
+        _open.discard(partial.name)
         with suppress(FileNotFoundError, NotADirectoryError):
             partial.unlink()
 
 
-def _is_running(process: int) -> bool:
+def _in_use(name: str, process: int) -> bool:
+    if process == os.getpid():  # in a container, each run may have the same number
+        return name in _open
     if sys.platform == "win32":  # there, a file that is being written cannot be removed
         return False
     try:
@@ -74,7 +79,7 @@ def _is_running(process: int) -> bool:
 def clear_partials(folder: Path) -> None:
     """Remove what `atomic` left in a folder when its process was killed."""
     for path in folder.glob(".tcrefine-*"):
-        if (match := _PARTIAL.fullmatch(path.name)) and not _is_running(int(match[1])):
+        if (match := _PARTIAL.fullmatch(path.name)) and not _in_use(path.name, int(match[1])):
             with suppress(OSError):
                 path.unlink()
 

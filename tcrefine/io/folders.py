@@ -111,6 +111,8 @@ def labels_in(path: Path) -> list[Path]:
     masks = [file for file in rasters if file not in images]
     if images:  # then the others are images too, on which nothing has been drawn
         masks = [file for file in masks if mask_words(file) or drawn.nearest(file)]
+    if masks and all(summary(holder(drawing)).damaged for drawing in drawings):
+        return masks  # nothing shows that such JSON was meant as labels
     masked = Index(masks)
     drawings = [d for d in drawings if not masked.nearest(d) and d == _best(drawn.alike(d), d)[0]]
     if not masks + drawings:
@@ -213,7 +215,8 @@ class Partners:
         if found := self._drawn.nearest(file):
             return _best(found, file)
         if file.parent not in self._beside:
-            paired = file.exists() and self.path in label_folders(file.parent)
+            paired = not format_of(file).drawn and file.exists()
+            paired = paired and self.path in label_folders(file.parent)
             self._beside[file.parent] = Index(_drawings(file.parent) if paired else [])
         return _best(self._beside[file.parent].nearest(file), file)
 

@@ -256,18 +256,3 @@ def fit_to(mask: Mask, picture: "Picture | Record", frame: str = "auto") -> Mask
     if objects is not None:
         objects = resize_labels(objects, shape) * (values > 0)
     return replace(mask, values=values, objects=objects)
-
-
-def suffix_for(path: Path) -> str:
-    """The ending of a format that can hold the labels of this mask file."""
-    if path.suffix.lower() not in (".npy", ".tif", ".tiff"):  # no other holds more than a PNG
-        return ".png"
-    values = read_raster(path).values
-    fits = values.ndim == 3 or not (values.min() <= -0.5 or values.max() >= 2**16 - 0.5)
-    return ".png" if fits else ".npy"
-
-
-def write_mask(path: Path, labels: Array, style: Mask | None = None, *, overwrite: bool) -> None:
-    from tcrefine.io.records import Record
-
-    Record(path, labels[..., None]).write_mask(path, labels, style, overwrite=overwrite)

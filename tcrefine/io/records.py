@@ -1,5 +1,6 @@
 """One record for whatever was read, which can write a mask back."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from tcrefine._files import atomic
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.io.display import displayed, is_transparency
-from tcrefine.io.formats import format_of
+from tcrefine.io.formats import FORMATS, format_of
 from tcrefine.io.masks import Mask
 from tcrefine.io.places import Grid, MapPlace, Place
 from tcrefine.io.rasters import Raster, on_grid
@@ -163,6 +164,8 @@ class Record:
         self.check_output(path)
         if raster.values.shape[: len(self.shape)] != self.shape:
             raise ValueError(f"The mask is {raster.values.shape}, but its image {self.shape}.")
+        if isinstance(raster.place, MapPlace) and format_of(path) != FORMATS[".tif"]:
+            warnings.warn(f"{path.name} has no place on the map. Name it .tif.", stacklevel=3)
         write = format_of(path).write
         assert write is not None
         with atomic(path, overwrite=overwrite) as partial:

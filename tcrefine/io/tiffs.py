@@ -92,14 +92,19 @@ def _check_data(file: Any, series: Any) -> None:
         check_held(declared, size if plain else size * _DENSEST)
 
 
-def _axes(file: Any, shape: tuple[int, ...], axes: str) -> tuple[tuple[int, ...], str]:
-    """Axes of length 1 count for nothing. Where none is named, a short last one is channels."""
-    if "Q" in axes and file.is_shaped and len(long := [n for n in shape if n > 1]) in (2, 3):
+def _axes(shape: tuple[int, ...], axes: str) -> tuple[tuple[int, ...], str]:
+    """Axes of length 1 count for nothing, and a short last one is channels whatever its name.
+
+    Writers take an array's last two axes as a page, so (H, W, 2) becomes H pages, 2 pixels wide.
+    """
+    long = tuple(n for n in shape if n > 1)
+    if "S" not in axes or shape[axes.index("S")] == 1:
         if len(long) == 2:
-            return tuple(long), "YX"
-        side, last = min(long[:2]), long[2]
-        if "S" not in axes and last < side and last <= max(_FEW_CHANNELS, side // 4):
-            return tuple(long), "YXC"
+            return long, "YX"
+        side = min(long[:2], default=0)
+        most = max(_FEW_CHANNELS, side // 4) if "Q" in axes else _FEW_CHANNELS  # Q has no name
+        if len(long) == 3 and long[2] <= min(most, side / 2):
+            return long, "YXC"
     kept = [(n, axis) for n, axis in zip(shape, axes, strict=True) if n > 1 or axis in "YX"]
     return tuple(n for n, _ in kept), "".join(axis for _, axis in kept)
 
@@ -143,7 +148,7 @@ def read_tiff(path: Path) -> Raster:
         check_size((page.imagelength, page.imagewidth))
         check_size((len(parts), *first.shape), 4 * MAX_PIXELS)
         _check_data(file, first)
-        shape, axes = _axes(file, (len(parts), *first.shape), "I" + first.axes)
+        shape, axes = _axes((len(parts), *first.shape), "I" + first.axes)
         orientation = known_orientation(page.tags.valueof("Orientation"))
         inverted, lossy = page.photometric == PHOTOMETRIC.MINISWHITE, page.compression in _JPEG
         decoded = page.compression == _JPEG[1] and page.photometric == PHOTOMETRIC.YCBCR

@@ -5,6 +5,7 @@ import numpy as np
 from tcrefine._types import Array, Floats
 
 _STRAYS = 16  # values at either end, and one more in 100,000
+_SPECK = 4  # values
 _NO_DATA = (-9999, 65535)  # at or beyond these, a far value is a mark and no measurement
 
 
@@ -45,20 +46,28 @@ def _without_marks(values: Array) -> Array:
     return values
 
 
+def _is_noise(values: Array) -> bool:
+    """Whether neighbours are no more alike than any two values."""
+    return bool(len(values) > 1 and np.diff(values, axis=0).var() > 1.8 * values.var())
+
+
 def image_span(values: Array) -> tuple[float, float]:
     """`full_span`, but a few stray values do not count, and a narrow range spans itself."""
     if values.dtype in (np.uint8, bool):
         return full_span(values)
-    values = _without_marks(values.ravel())
-    strays = min(values.size // 256, _STRAYS + values.size // 100_000)
-    low, high = map(float, np.partition(values, (strays, -1 - strays))[[strays, -1 - strays]])
+    known = _without_marks(values.ravel())
+    strays = min(known.size // 256, _STRAYS + known.size // 100_000)
+    low, high = map(float, np.partition(known, (strays, -1 - strays))[[strays, -1 - strays]])
     if low == high:
-        return full_span(values)
+        return full_span(known)
     scale = _full_scale(low, high)
     if scale and high - low >= scale / (16 if scale > 255 else 64):
         return 0, scale
     reach = np.float64(high - low) / 4
-    return _extremes(values[(values >= low - reach) & (values <= high + reach)])
+    near = known[(known >= low - reach) & (known <= high + reach)]
+    # Where all else is noise, a speck is what the image shows.
+    speck = known.size - near.size >= _SPECK and _is_noise(values.clip(low, high) - low)
+    return _extremes(known if speck else near)
 
 
 def stretched(values: Array, low: float, high: float) -> Floats:

@@ -9,13 +9,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from pycocotools import mask as coco
+from scipy import ndimage
 
+from tcrefine import refine
 from tcrefine.io import documents, shapes
+from tcrefine.io.correcting import as_labelme
+from tcrefine.io.exports import as_coco, as_geojson
+from tcrefine.io.findings import Findings
 from tcrefine.io.folders import labels_in
 from tcrefine.io.ignoring import comparable_labels
 from tcrefine.io.readers import read, read_labels
 from tcrefine.io.records import Record
-from tests.drawn import disc
+from tests.drawn import disc, painted
 
 HEIGHT, WIDTH = 40, 60
 Y, X = np.indices((HEIGHT, WIDTH)) + 0.5
@@ -256,6 +261,30 @@ def test_json_has_limits(tmp_path, monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 3)
     with pytest.raises(ValueError, match="over the limit"):
         read_labels(saved(tmp_path / "a.json", labelme(*[square("a")] * 4)))
+
+
+@pytest.mark.parametrize(
+    ("name", "export"),
+    [
+        ("a.coco.json", lambda found, image: as_coco(found, image.name)),
+        ("a.geojson", lambda found, image: as_geojson(found, image.name)),
+        ("a.json", lambda found, image: as_labelme(found, image, image.parent, None, 0)),
+    ],
+)
+@pytest.mark.parametrize("names", [{}, {3: "cell", 6: "wall"}])
+def test_our_exports_read_back_to_the_same_mask(tmp_path, name, export, names):
+    field = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(HEIGHT, WIDTH)), 1.5)
+    labels = np.digitize(field / field.std(), [-0.5, 1])
+    result = refine(painted(labels, noise=0.1), labels * 3, refiner=None)
+    assert any(contour.is_hole for contour in result.contours)
+    Image.new("L", (WIDTH, HEIGHT)).save(path := tmp_path / "a.png")
+    (tmp_path / name).write_text(export(Findings(result.mask, result.contours, names), path))
+    mask = read_labels(tmp_path / name, read(path))
+    assert len(mask.names) == 2
+    for number, shown in mask.names.items():
+        label = {"3": 3, "cell": 3, "6": 6, "wall": 6}[shown]
+        assert number == label or (names and name == "a.json")  # labelme has only names
+        np.testing.assert_array_equal(mask.values == number, result.mask == label)
 
 
 def test_brackets_in_text_are_not_nesting(tmp_path):

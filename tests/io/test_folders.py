@@ -1,7 +1,6 @@
 import pytest
 
-from tcrefine.io.folders import Partners
-from tcrefine.io.labelled import labelled_pairs
+from tcrefine.io.folders import Partners, files_in
 
 
 def folders(root, images, masks):
@@ -13,7 +12,8 @@ def folders(root, images, masks):
 
 
 def pairs(root):
-    return {image.name: mask.name for image, mask in labelled_pairs(root)}
+    masks = Partners(root / "masks")
+    return {image.name: masks.of(image).name for image in files_in(root / "images")}
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,13 @@ def test_a_short_last_axis_is_channels_and_all_are_kept(tmp_path, channels):
     assert record.pixels.shape == stains.shape
 
 
+@pytest.mark.parametrize("options", [{"imagej": True}, {"ome": True}, {"metadata": None}])
+@pytest.mark.parametrize("channels", [1, 2, 6])
+def test_the_shape_overrules_axes_that_a_writer_named_blindly(tmp_path, options, channels):
+    stains = np.dstack([np.roll(GREY, n) for n in range(channels)])
+    np.testing.assert_array_equal(tiff(tmp_path, stains, **options).values, stains)
+
+
 @pytest.mark.parametrize("shape", [(1, 48, 64), (48, 64, 1), (48, 1, 64), (1, 1, 48, 64, 1)])
 @pytest.mark.parametrize("name", ["a.tif", "a.npy", "a.nii"])
 def test_one_plane_is_a_picture_however_it_is_stored(tmp_path, name, shape):
@@ -157,6 +164,8 @@ def test_a_geotiffs_mask_keeps_its_place(tmp_path, order, turn):
     with tifffile.TiffFile(record.path) as given, tifffile.TiffFile(out) as written:
         assert written.geotiff_metadata == given.geotiff_metadata
         np.testing.assert_array_equal(written.asarray() > 0, GREY > 99)
+    with pytest.warns(UserWarning, match="no place on the map"):
+        record.write_mask(tmp_path / "b.png", np.zeros(record.shape, bool), overwrite=False)
 
 
 @pytest.mark.parametrize(("units", "size"), [(2 | 128, 1), (3 | 56, 1e-3), (1 | 8, 1e3), (7, 1)])

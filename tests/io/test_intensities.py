@@ -41,3 +41,11 @@ def test_an_undeclared_no_data_value_does_not_flatten_the_rest(mark):
 @pytest.mark.parametrize("white", [1, 255, 1023, 4095, 65535])
 def test_ordinary_values_are_divided_by_their_depth(white):
     np.testing.assert_allclose(unit_range(SCENE / 1000 * white), SCENE / 1000, atol=1e-6)
+
+
+def test_a_speck_on_noise_is_no_stray_but_one_on_a_scene_is():
+    noise, scene = np.random.default_rng(0).normal(30_000, 5, DISC.shape), SCENE + 30_000
+    expected = unit_range(scene)
+    noise[:3, :3] = scene[:3, :3] = 40_000
+    assert unit_range(noise)[3:].max() < 0.01
+    np.testing.assert_array_equal(unit_range(scene)[3:], expected[3:])

@@ -1,10 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from PIL import Image
 from scipy import ndimage
 
-from tcrefine.io.images import Picture
-from tcrefine.io.masks import Mask, fit_to, read_mask, write_mask
+from tcrefine.io.masks import Mask, fit_to
+from tcrefine.io.readers import read_labels
+from tcrefine.io.records import Record
 from tcrefine.metrics import dice
 from tests.drawn import disc, flower
 
@@ -23,6 +26,10 @@ def saved(tmp_path, name, content, **options):
             tmp_path / name, **options
         )
     return tmp_path / name
+
+
+def picture(orientation):
+    return Record(Path("a.jpg"), np.zeros((100, 120, 3)), orientation=orientation)
 
 
 def paletted(indices, colours):
@@ -54,7 +61,7 @@ def paletted(indices, colours):
     ],
 )
 def test_a_binary_mask_reads_the_same_however_it_was_saved(tmp_path, name, content, options):
-    mask = read_mask(saved(tmp_path, name, content, **options))
+    mask = read_labels(saved(tmp_path, name, content, **options))
     assert not mask.is_soft
     assert len(np.unique(mask.values)) == 2
     np.testing.assert_array_equal(mask.values != 0, SHAPE)
@@ -75,8 +82,8 @@ def test_a_binary_mask_reads_the_same_however_it_was_saved(tmp_path, name, conte
 )
 def test_labels_are_written_back_as_they_came(tmp_path, content):
     path = saved(tmp_path, "in.png", content)
-    mask = read_mask(path)
-    write_mask(tmp_path / "out.png", mask.values, mask, overwrite=False)
+    mask = read_labels(path)
+    mask.record.write_mask(tmp_path / "out.png", mask.values, mask, overwrite=False)
     np.testing.assert_array_equal(mask.values != 0, SHAPE)
     with Image.open(path) as before, Image.open(tmp_path / "out.png") as after:
         assert after.mode == before.mode
@@ -86,7 +93,7 @@ def test_labels_are_written_back_as_they_came(tmp_path, content):
 
 @pytest.mark.parametrize("content", [COLOURS[LABELS], LABELS * np.uint8(100)])
 def test_several_labels_survive_jpeg(tmp_path, content):
-    values = read_mask(saved(tmp_path, "a.jpg", content, quality=85)).values
+    values = read_labels(saved(tmp_path, "a.jpg", content, quality=85)).values
     assert len(np.unique(values)) == 3
     assert all(
         dice(values == values[where], LABELS[where] == LABELS) > 0.98
@@ -106,44 +113,43 @@ def test_several_labels_survive_jpeg(tmp_path, content):
     ],
 )
 def test_soft_grey_is_probabilities(tmp_path, name, content):
-    assert np.abs(read_mask(saved(tmp_path, name, content)).values - SOFT).mean() < 0.01
+    assert np.abs(read_labels(saved(tmp_path, name, content)).values - SOFT).mean() < 0.01
 
 
 @pytest.mark.parametrize("blur", [0.5, 1, 25])
 def test_soft_grey_of_any_steepness(tmp_path, blur):
     soft = ndimage.gaussian_filter(np.kron(SHAPE, np.ones((4, 4))), blur)
-    assert read_mask(saved(tmp_path, "a.png", np.uint8(soft * 255))).is_soft
+    assert read_labels(saved(tmp_path, "a.png", np.uint8(soft * 255))).is_soft
 
 
 def test_many_instance_labels_are_not_taken_for_grey(tmp_path):
     labels = np.kron(np.arange(200).reshape(10, 20), np.pad(np.ones((6, 6), int), 1)).astype(
         np.uint8
     )
-    np.testing.assert_array_equal(read_mask(saved(tmp_path, "a.png", labels)).values, labels)
-    assert read_mask(tmp_path / "a.png", "soft").is_soft
+    np.testing.assert_array_equal(read_labels(saved(tmp_path, "a.png", labels)).values, labels)
+    assert read_labels(tmp_path / "a.png", kind="soft").is_soft
 
 
 @pytest.mark.parametrize("axis", [0, 2])
 def test_class_probabilities_on_either_axis(tmp_path, axis):
     path = saved(tmp_path, "a.npy", np.stack([0.1 + 0.7 * (c == LABELS) for c in range(3)], axis))
-    np.testing.assert_array_equal(read_mask(path).hard(), LABELS)
+    np.testing.assert_array_equal(read_labels(path).hard(), LABELS)
 
 
 def test_a_pickle_is_never_loaded(tmp_path):
     with pytest.raises(ValueError, match="pickled"):
-        read_mask(saved(tmp_path, "a.npy", np.array([{}], object)))
+        read_labels(saved(tmp_path, "a.npy", np.array([{}], object)))
 
 
 def test_a_smaller_mask_is_enlarged_only_at_the_same_aspect():
-    picture = Picture(np.zeros((100, 120, 3)), 1)
     small = np.array(Image.fromarray(WHITE).resize((41, 33), Image.Resampling.NEAREST))
-    assert dice(fit_to(Mask(small), picture).values == 255, SHAPE) > 0.95
+    assert dice(fit_to(Mask(small), picture(1)).values == 255, SHAPE) > 0.95
     with pytest.raises(ValueError, match="another shape"):
-        fit_to(Mask(small[:, :33]), picture)
+        fit_to(Mask(small[:, :33]), picture(1))
 
 
 def test_a_mask_made_before_the_exif_rotation_is_turned_too():
-    upright, half_turned = Picture(np.zeros((100, 120, 3)), 6), Picture(np.zeros((100, 120, 3)), 3)
+    upright, half_turned = picture(6), picture(3)
     np.testing.assert_array_equal(fit_to(Mask(np.rot90(SHAPE)), upright).values, SHAPE)
     np.testing.assert_array_equal(fit_to(Mask(SHAPE), upright).values, SHAPE)
     np.testing.assert_array_equal(

@@ -3,7 +3,8 @@ import pytest
 import tifffile
 from scipy import ndimage
 
-from tcrefine.io.masks import read_mask
+from tcrefine.io.readers import read_labels
+from tcrefine.io.records import Record
 from tests.drawn import disc
 
 SIZE = (48, 64)
@@ -14,9 +15,11 @@ def numbered(objects):
     return np.tensordot(np.arange(1, len(objects) + 1), objects, 1)
 
 
-def read(tmp_path, planes, *arguments):
+def read(tmp_path, planes, kind="auto", size=None):
     np.save(tmp_path / "a.npy", planes)
-    return read_mask(tmp_path / "a.npy", *arguments).hard()
+    return read_labels(
+        tmp_path / "a.npy", size and Record.of_array(np.zeros(size)), kind=kind
+    ).hard()
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 3, 4, 5])
@@ -100,8 +103,8 @@ def test_an_array_of_a_picture_is_that_picture(tmp_path):
 def test_tiff_pages_are_instances_only_when_told(tmp_path, count, options):
     tifffile.imwrite(tmp_path / "a.tif", OBJECTS[:count] * np.uint8(255), **options)
     with pytest.raises(ValueError, match="--mask-kind instances"):
-        read_mask(tmp_path / "a.tif")
-    labels = read_mask(tmp_path / "a.tif", "instances").values
+        read_labels(tmp_path / "a.tif")
+    labels = read_labels(tmp_path / "a.tif", kind="instances").values
     np.testing.assert_array_equal(labels, numbered(OBJECTS[:count]))
 
 
@@ -109,7 +112,7 @@ def test_tiff_pages_are_instances_only_when_told(tmp_path, count, options):
 def test_masks_that_tifffile_called_colours_are_instances(tmp_path, count, mark):
     planes = OBJECTS[:count] * np.uint8(mark)
     tifffile.imwrite(tmp_path / "a.tif", planes, photometric="rgb", planarconfig="separate")
-    np.testing.assert_array_equal(read_mask(tmp_path / "a.tif").values, numbered(OBJECTS[:count]))
+    np.testing.assert_array_equal(read_labels(tmp_path / "a.tif").values, numbered(OBJECTS[:count]))
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2"])
@@ -117,4 +120,4 @@ def test_label_slices_that_tifffile_called_colours_are_refused(tmp_path, dtype):
     slices = np.stack([numbered(OBJECTS[n : n + 2]) for n in range(3)]).astype(dtype)
     tifffile.imwrite(tmp_path / "a.tif", slices, photometric="rgb", planarconfig="separate")
     with pytest.raises(ValueError, match="stack of label maps"):
-        read_mask(tmp_path / "a.tif")
+        read_labels(tmp_path / "a.tif")

@@ -8,13 +8,17 @@ import tifffile
 from PIL import Image, ImageCms
 from scipy import ndimage
 
-from tcrefine.io.labelled import read_labels
-from tcrefine.io.masks import read_mask, write_mask
+from tcrefine.io.ignoring import comparable_labels
+from tcrefine.io.readers import read_labels
 from tcrefine.metrics import IGNORE, dice
 from tests.drawn import disc
 from tests.io.test_masks import COLOURS, LABELS, SHAPE, SOFT, WHITE, paletted, saved
 
 INVERTING = np.tile(np.arange(255, -1, -1, dtype=np.uint16) * 257, (3, 1))
+
+
+def compared(path, *ignore, **options):
+    return comparable_labels(read_labels(path), *ignore, **options)
 
 
 def through_jpeg(pixels, quality):
@@ -40,9 +44,9 @@ def through_jpeg(pixels, quality):
 )
 def test_a_tiff_mask_is_its_stored_values_however_they_are_displayed(tmp_path, values, options):
     tifffile.imwrite(tmp_path / "a.tif", values, **options)
-    mask = read_mask(tmp_path / "a.tif")
+    mask = read_labels(tmp_path / "a.tif")
     np.testing.assert_array_equal(mask.values, values.squeeze())
-    write_mask(tmp_path / "b.png", mask.values, mask, overwrite=False)
+    mask.record.write_mask(tmp_path / "b.png", mask.values, mask, overwrite=False)
     np.testing.assert_array_equal(Image.open(tmp_path / "b.png"), values.squeeze())
 
 
@@ -50,18 +54,18 @@ def test_a_fax_tiff_where_zero_is_white_is_its_stored_bits(tmp_path):
     path = saved(tmp_path, "a.tif", SHAPE, compression="group4")
     with tifffile.TiffFile(path, mode="r+") as file:
         file.pages.first.tags["PhotometricInterpretation"].overwrite(0)
-    np.testing.assert_array_equal(read_mask(path).values, SHAPE)
+    np.testing.assert_array_equal(read_labels(path).values, SHAPE)
 
 
 def test_a_pgm_mask_is_not_stretched_to_white(tmp_path):
     (tmp_path / "a.pgm").write_bytes(b"P5 120 100 2 " + LABELS.tobytes())
-    np.testing.assert_array_equal(read_labels(tmp_path / "a.pgm"), LABELS)
+    np.testing.assert_array_equal(compared(tmp_path / "a.pgm"), LABELS)
 
 
 def test_a_lossless_webp_with_a_profile_keeps_small_labels(tmp_path):
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     path = saved(tmp_path, "a.webp", LABELS, lossless=True, icc_profile=profile)
-    np.testing.assert_array_equal(read_labels(path), LABELS)
+    np.testing.assert_array_equal(compared(path), LABELS)
 
 
 @pytest.mark.parametrize(
@@ -77,12 +81,12 @@ def test_palette_labels_are_their_indices(tmp_path, colours):
     framed = np.pad(LABELS, 2, constant_values=255)
     path = saved(tmp_path, "a.png", paletted(framed, colours + [(0, 0, 0)] * 253))
     expected = np.pad(LABELS.astype(int), 2, constant_values=IGNORE)
-    np.testing.assert_array_equal(read_labels(path), expected)
+    np.testing.assert_array_equal(compared(path), expected)
 
 
 def test_a_palette_that_an_optimiser_reordered_gets_a_note(tmp_path):
     with pytest.warns(UserWarning, match="index 1 is taken as the background"):
-        labels = read_labels(saved(tmp_path, "a.png", Image.fromarray(WHITE).quantize(2)))
+        labels = compared(saved(tmp_path, "a.png", Image.fromarray(WHITE).quantize(2)))
     np.testing.assert_array_equal(labels, SHAPE)
 
 
@@ -91,9 +95,9 @@ def test_a_palette_that_an_optimiser_reordered_gets_a_note(tmp_path):
 @pytest.mark.parametrize("colours", [[(255, 255, 255), (0, 0, 0)], [(0, 0, 0), (255, 0, 0)]])
 def test_a_transparent_palette_entry_is_the_background(tmp_path, name, clear, colours):
     content = paletted(SHAPE ^ bool(clear), colours)
-    mask = read_mask(saved(tmp_path, name, content, transparency=clear))
+    mask = read_labels(saved(tmp_path, name, content, transparency=clear))
     np.testing.assert_array_equal(mask.values != 0, SHAPE)
-    write_mask(tmp_path / "b.png", mask.values, mask, overwrite=False)
+    mask.record.write_mask(tmp_path / "b.png", mask.values, mask, overwrite=False)
     np.testing.assert_array_equal(
         np.array(Image.open(tmp_path / "b.png").convert("RGBA"))[..., 3], WHITE
     )
@@ -101,7 +105,7 @@ def test_a_transparent_palette_entry_is_the_background(tmp_path, name, clear, co
 
 def test_a_transparent_class_inside_the_picture_keeps_its_index(tmp_path):
     path = saved(tmp_path, "a.png", paletted(LABELS, COLOURS), transparency=2)
-    np.testing.assert_array_equal(read_labels(path), LABELS)
+    np.testing.assert_array_equal(compared(path), LABELS)
 
 
 def test_soft_grey_in_a_palette_is_probabilities(tmp_path):
@@ -113,7 +117,7 @@ def test_soft_grey_in_a_palette_is_probabilities(tmp_path):
         tmp_path, "alpha.png", paletted(grey, [(255, 0, 0)] * 256), transparency=bytes(range(256))
     )
     for path in tmp_path.iterdir():
-        np.testing.assert_allclose(read_mask(path).values, SOFT, atol=0.005, err_msg=path.name)
+        np.testing.assert_allclose(read_labels(path).values, SOFT, atol=0.005, err_msg=path.name)
 
 
 @pytest.mark.filterwarnings("ignore:stray")
@@ -123,7 +127,7 @@ def test_soft_grey_in_a_palette_is_probabilities(tmp_path):
 def test_jpeg_ripple_in_a_png_leaves_the_object(tmp_path, quality, channels, shape):
     pixels = through_jpeg(np.dstack([shape * np.uint8(255)] * channels).squeeze(), quality)
     np.testing.assert_array_equal(
-        read_labels(saved(tmp_path, "a.png", pixels)),
+        compared(saved(tmp_path, "a.png", pixels)),
         pixels.reshape(*shape.shape, -1)[..., 0] > 127,
     )
 
@@ -131,7 +135,7 @@ def test_jpeg_ripple_in_a_png_leaves_the_object(tmp_path, quality, channels, sha
 @pytest.mark.parametrize("quality", [100, 95, 85])
 @pytest.mark.parametrize("content", [COLOURS[LABELS], LABELS * np.uint8(100)])
 def test_several_labels_survive_jpeg_ripple_in_a_png(tmp_path, content, quality):
-    values = read_labels(saved(tmp_path, "a.png", through_jpeg(content, quality)))
+    values = compared(saved(tmp_path, "a.png", through_jpeg(content, quality)))
     assert len(np.unique(values)) == 3
     for where in ((0, 0), (50, 60), (50, 90)):
         assert dice(values == values[where], LABELS[where] == LABELS) > 0.98
@@ -143,9 +147,7 @@ def test_several_labels_survive_jpeg_ripple_in_a_png(tmp_path, content, quality)
 def test_stray_pixels_never_turn_the_object_into_ignore(tmp_path, stray, where):
     pixels = np.dstack([WHITE] * 3)
     pixels[where] = stray
-    np.testing.assert_array_equal(
-        read_labels(saved(tmp_path, "a.png", pixels)), pixels[..., 1] > 127
-    )
+    np.testing.assert_array_equal(compared(saved(tmp_path, "a.png", pixels)), pixels[..., 1] > 127)
 
 
 @pytest.mark.parametrize("share", [0.01, 0.05])
@@ -153,31 +155,29 @@ def test_faint_noise_all_over_leaves_a_small_object(tmp_path, share):
     shape = disc(SHAPE.shape, 30, 30, 10)
     noise = np.random.default_rng(0).random(shape.shape) < share
     with pytest.warns(UserWarning, match="stray"):
-        labels = read_labels(saved(tmp_path, "a.png", np.uint8(np.where(shape, 255, 2 * noise))))
+        labels = compared(saved(tmp_path, "a.png", np.uint8(np.where(shape, 255, 2 * noise))))
     np.testing.assert_array_equal(labels, shape)
 
 
 def test_thin_labels_in_one_colour_channel_are_kept(tmp_path):
     pixels = np.zeros((20, 30, 3), np.uint8)
     pixels[5, :, 0], pixels[9, :, 0] = 1, 2
-    np.testing.assert_array_equal(
-        read_labels(saved(tmp_path, "a.png", pixels)) >> 16, pixels[..., 0]
-    )
+    np.testing.assert_array_equal(compared(saved(tmp_path, "a.png", pixels)) >> 16, pixels[..., 0])
 
 
 def test_stray_pixels_get_a_note_and_can_be_kept(tmp_path):
     pixels = WHITE.copy()
     pixels[3, 3] = 1
     with pytest.warns(UserWarning, match="--mask-kind labels"):
-        read_mask(saved(tmp_path, "a.png", pixels))
-    np.testing.assert_array_equal(read_mask(tmp_path / "a.png", "labels").values, pixels)
+        read_labels(saved(tmp_path, "a.png", pixels))
+    np.testing.assert_array_equal(read_labels(tmp_path / "a.png", kind="labels").values, pixels)
 
 
 @pytest.mark.parametrize("method", [Image.Resampling.BILINEAR, Image.Resampling.LANCZOS])
 @pytest.mark.parametrize("size", [(240, 200), (60, 50)])
 def test_a_mask_that_was_resized_smoothly_is_still_its_object(tmp_path, method, size):
     image = Image.fromarray(WHITE).resize(size, method)
-    assert dice(read_labels(saved(tmp_path, "a.png", image)) == 1, np.array(image) > 127) > 0.995
+    assert dice(compared(saved(tmp_path, "a.png", image)) == 1, np.array(image) > 127) > 0.995
 
 
 @pytest.mark.filterwarnings("ignore:255 beside")
@@ -190,7 +190,7 @@ def test_a_thin_or_small_class_inside_a_void_border_is_kept(tmp_path, part, labe
     expected[part] = label
     expected[ndimage.maximum_filter(expected, 7) > expected] = IGNORE
     path = saved(tmp_path, "a.png", expected.astype(np.uint8))
-    np.testing.assert_array_equal(read_labels(path), expected)
+    np.testing.assert_array_equal(compared(path), expected)
 
 
 @pytest.mark.parametrize(
@@ -199,18 +199,18 @@ def test_a_thin_or_small_class_inside_a_void_border_is_kept(tmp_path, part, labe
 )
 def test_255_is_a_label_among_instances(tmp_path, dtype, labels):
     values = np.array([0, *labels], dtype)[LABELS]
-    np.testing.assert_array_equal(read_labels(saved(tmp_path, "a.png", values)), values)
+    np.testing.assert_array_equal(compared(saved(tmp_path, "a.png", values)), values)
 
 
 def test_255_in_16_bits_is_an_instance_unless_the_labels_are_classes(tmp_path):
     values = np.array([0, 3, 255], "u2")[LABELS]
     with pytest.warns(UserWarning, match="--ignore 255"):
-        np.testing.assert_array_equal(read_labels(saved(tmp_path, "a.png", values)), values)
+        np.testing.assert_array_equal(compared(saved(tmp_path, "a.png", values)), values)
     expected = np.array([0, 3, IGNORE])[LABELS]
-    np.testing.assert_array_equal(read_labels(tmp_path / "a.png", classes=4), expected)
-    np.testing.assert_array_equal(read_labels(tmp_path / "a.png", 255), expected)
+    np.testing.assert_array_equal(compared(tmp_path / "a.png", classes=4), expected)
+    np.testing.assert_array_equal(compared(tmp_path / "a.png", 255), expected)
     binary = saved(tmp_path, "b.png", np.array([0, 1, 255], "u2")[LABELS])
-    np.testing.assert_array_equal(read_labels(binary), np.minimum(expected, 1))
+    np.testing.assert_array_equal(compared(binary), np.minimum(expected, 1))
 
 
 @pytest.mark.parametrize(
@@ -223,7 +223,7 @@ def test_255_in_16_bits_is_an_instance_unless_the_labels_are_classes(tmp_path):
 )
 def test_ignoring_what_looks_like_an_object_gets_a_note(tmp_path, values):
     with pytest.warns(UserWarning, match="--ignore none"):
-        read_labels(saved(tmp_path, "a.png", np.uint8(values)))
+        compared(saved(tmp_path, "a.png", np.uint8(values)))
 
 
 @pytest.mark.parametrize("side", [1, 2, 5])
@@ -231,28 +231,28 @@ def test_255_instances_in_8_bits_are_all_kept(tmp_path, side):
     cell = np.pad(np.ones((side, side), np.uint8), 1)
     values = np.kron(np.arange(256, dtype=np.uint8).reshape(16, 16), cell)
     np.testing.assert_array_equal(
-        read_mask(saved(tmp_path, "a.png", values), "labels").values, values
+        read_labels(saved(tmp_path, "a.png", values), kind="labels").values, values
     )
 
 
 @pytest.mark.parametrize("values", [WHITE, np.full_like(WHITE, 255)])
 def test_255_by_itself_is_the_object_unless_there_are_several_classes(tmp_path, values):
     path = saved(tmp_path, "a.png", values)
-    np.testing.assert_array_equal(read_labels(path), values > 0)
-    np.testing.assert_array_equal(read_labels(path, 255), values > 0)
-    np.testing.assert_array_equal(read_labels(path, classes=3), (values > 0) * IGNORE)
+    np.testing.assert_array_equal(compared(path), values > 0)
+    np.testing.assert_array_equal(compared(path, 255), values > 0)
+    np.testing.assert_array_equal(compared(path, classes=3), (values > 0) * IGNORE)
 
 
 def test_floats_near_whole_numbers_are_labels(tmp_path):
     path = saved(tmp_path, "a.npy", np.array([0, 0.988, 12])[LABELS])
-    np.testing.assert_array_equal(read_labels(path), np.array([0, 1, 12])[LABELS])
+    np.testing.assert_array_equal(compared(path), np.array([0, 1, 12])[LABELS])
 
 
 def test_interpolated_labels_are_refused(tmp_path):
     with pytest.raises(ValueError, match="nearest neighbour"):
-        read_labels(saved(tmp_path, "a.npy", ndimage.gaussian_filter(LABELS * 1.0, 1)))
+        compared(saved(tmp_path, "a.npy", ndimage.gaussian_filter(LABELS * 1.0, 1)))
 
 
 def test_a_mask_of_0_and_1_is_not_emptied_by_calling_it_soft(tmp_path):
     path = saved(tmp_path, "a.png", SHAPE.astype(np.uint8))
-    np.testing.assert_array_equal(read_mask(path, "soft").hard(), SHAPE)
+    np.testing.assert_array_equal(read_labels(path, kind="soft").hard(), SHAPE)
