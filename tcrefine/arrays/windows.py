@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from tcrefine._types import Floats, Ints
+from tcrefine.geometry.landmarks import warn_of_strays
 from tcrefine.layer.options import Options, check_inside, checked_options
 
 Window = tuple[slice, slice]
@@ -57,6 +58,14 @@ def place_options(
         elif values.shape[:2] != shape:
             raise ValueError(f"{name} has shape {values.shape}, but this image needs {shape}.")
     return found
+
+
+def warn_off_labels(options: dict[str, Floats], labels: Ints) -> None:
+    """Warn of the landmarks among `place_options` that lie on the background of `labels`."""
+    if "landmarks" in options:
+        last = np.subtract(labels.shape[::-1], 1)
+        x, y = np.rint(options["landmarks"]).astype(int).clip(0, last).T
+        warn_of_strays(labels[y, x] > 0)
 
 
 def seen_from(window: Window, options: dict[str, Floats]) -> dict[str, Floats | None]:

@@ -14,7 +14,7 @@ from tcrefine.geometry.priors import unit_vectors
 _SMOOTH = np.array([0.135, 0.365, 0.365, 0.135])
 _DERIVE = np.array([-0.2, -0.2, 0.2, 0.2]) * 1.25
 _SLOPES = np.stack([np.outer(_SMOOTH, _DERIVE).ravel(), np.outer(_DERIVE, _SMOOTH).ravel()])
-_RUN = 2**15  # nodes
+_RUN = 2**14  # nodes
 
 
 class Nodes(NamedTuple):
@@ -56,12 +56,20 @@ def gather_batch(batch: Sequence[list[Band]], like: Tensor) -> list[Nodes]:
     ]
 
 
-def in_runs(read: Callable[[Nodes], Tensor], nodes: Nodes) -> Tensor:
-    """`read(nodes)`, which gives a row for each node. A CPU takes as many as its cache holds."""
+def in_runs(read: Callable[..., Tensor], nodes: Nodes, *tables: Tensor) -> Tensor:
+    """`read(nodes, *tables)`, for as many nodes at a time as a CPU's cache holds.
+
+    Each table has a row for each node, and the result one for each node or for each state.
+    """
     if not nodes.x.is_cpu or len(nodes.x) <= _RUN:
-        return read(nodes)
-    runs = zip(*(column.split(_RUN) for column in nodes[:3]), strict=True)
-    return torch.cat([read(nodes._replace(x=x, y=y, sign=sign)) for x, y, sign in runs])
+        return read(nodes, *tables)
+    firsts = torch.arange(0, len(nodes.x), _RUN) * nodes.harmonics.shape[1]
+    states = nodes.states.tensor_split(torch.searchsorted(nodes.states, firsts[1:]))
+    runs = zip(firsts, states, *(t.split(_RUN) for t in (*nodes[:3], *tables)), strict=True)
+    return torch.cat([
+        read(nodes._replace(x=x, y=y, sign=sign, states=own - first), *rows)
+        for first, own, x, y, sign, *rows in runs
+    ])  # fmt: skip
 
 
 def around(planes: Tensor, nodes: Nodes, side: int) -> Tensor:

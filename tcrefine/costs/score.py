@@ -22,26 +22,26 @@ def logit_score(z: Tensor, nodes: Nodes, shape: torch.Size) -> tuple[Tensor, Ten
     return z.masked_fill(on_border > 0, 0).square().log1p(), on_border
 
 
+def _edge_tensor(planes: Tensor, nodes: Nodes) -> Tensor:
+    """The structure tensor over its 98th percentile, so that no intensity range matters."""
+    tensor = in_runs(partial(structure_tensor, planes), nodes)
+    some = tensor[:: 1 + len(tensor) // 2000, 0]
+    return tensor / (2 * some.kthvalue(max(1, round(0.98 * len(some)))).values + 1e-5)
+
+
+def _edge_strength(tensor: Tensor, nodes: Nodes, on_border: Tensor) -> Tensor:
+    border = F.pad(on_border[:, None].to(tensor.dtype), (0, 2))
+    tensor = torch.where(on_border[:, None] > 0, border, tensor)
+    return at_states(tensor, nodes, [0, 3, 4]).clamp_(1e-4, _STRONGEST_EDGE**2).sqrt_()
+
+
 def edge_score(planes: Tensor, nodes: Nodes, on_border: Tensor) -> Tensor:
-    """The paper's e per state, over its 98th percentile, so that no intensity range matters.
+    """The paper's e per state, over its 98th percentile.
 
     Where `on_border` is 1 the image itself ends the object, which scores as a strong edge. Where it
     is 2 the score is higher still, so that curves round their corners outside the image.
     """
-    tensor = in_runs(partial(structure_tensor, planes), nodes)
-    some = tensor[:: 1 + len(tensor) // 2000, 0]
-    typical = 2 * some.kthvalue(max(1, round(0.98 * len(some)))).values + 1e-5
-    border = F.pad(on_border[:, None].to(tensor.dtype), (0, 2))
-    tensor = torch.where(on_border[:, None] > 0, border, tensor / typical)
-    return at_states(tensor, nodes, [0, 3, 4]).clamp_(1e-4, _STRONGEST_EDGE**2).sqrt_()
-
-
-def _terms_at(terms: Tensor, shape: torch.Size, nodes: Nodes) -> Tensor:
-    """Terms (5, h, w) that cover an image of `shape`, as (N, 5) along each curve's own way."""
-    down, across = (n / m for n, m in zip(terms.shape[-2:], shape, strict=True))
-    x, y = nodes.x.to(nodes.sign.dtype) * across - 0.5, nodes.y.to(nodes.sign.dtype) * down - 0.5
-    one, cos, sin, cos2, sin2 = sample(terms, x, y)
-    return torch.stack([one, cos * nodes.sign, sin * nodes.sign, cos2, sin2], 1)
+    return _edge_strength(_edge_tensor(planes, nodes), nodes, on_border)
 
 
 class OrientationScore(nn.Module):
@@ -60,15 +60,23 @@ class OrientationScore(nn.Module):
 
     def cost(self, scene: Scene, mask: Bools, nodes: Nodes) -> Tensor:
         """Any terms are (1, 5, h, w), over the whole image."""
-        logits, image, terms = scene
+        terms = None if scene.terms is None else scene.terms[0].contiguous()
+        edges = _edge_tensor(scene.image, nodes)
+        return in_runs(partial(self._cost, scene.logits, terms), nodes, edges)
+
+    def _cost(self, logits: Tensor, terms: Tensor | None, nodes: Nodes, edges: Tensor) -> Tensor:
         z = around(logits[None], nodes, 2)[0].mean(0)
         sureness, on_border = logit_score(z, nodes, logits.shape)
         level = self.logit_weight.to(z.dtype) * sureness
         if terms is None:
             log_cost = at_states(level[:, None], nodes, [0])
         else:
-            coefficients = in_runs(partial(_terms_at, terms[0].contiguous(), logits.shape), nodes)
-            coefficients[:, 0] += level
+            down, across = (n / m for n, m in zip(terms.shape[-2:], logits.shape, strict=True))
+            x, y = nodes.x.to(z.dtype) * across - 0.5, nodes.y.to(z.dtype) * down - 0.5
+            one, cos, sin, cos2, sin2 = sample(terms, x, y)
+            coefficients = torch.stack(
+                [one + level, cos * nodes.sign, sin * nodes.sign, cos2, sin2], 1
+            )
             log_cost = at_states(coefficients, nodes, [0, 1, 2, 3, 4])
-        edges = edge_score(image, nodes, on_border)
+        edges = _edge_strength(edges, nodes, on_border)
         return bounded_exp(log_cost.addcmul_(edges, self.edge_weight.to(z.dtype), value=-1))

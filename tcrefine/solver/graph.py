@@ -39,17 +39,15 @@ class Graph(NamedTuple):
 
 
 @kernel
-def _number_states(admissible: Bools, count: int) -> tuple[Ints, Ints, Ints]:
-    state = np.empty((len(admissible) + 1, admissible.shape[1]), np.uint32)
+def _number_states(admissible: Bools, state: Ints, node: Ints, orientation: Ints) -> None:
+    """Fill in the three tables. The last two need one spare entry."""
     state[0] = NO_STATE
-    node, orientation = np.empty(count + 1, np.uint32), np.empty(count + 1, np.uint16)
     found = np.uintp(0)
     for row in range(len(admissible)):
         for k in range(admissible.shape[1]):
             state[row + 1, k] = found if admissible[row, k] else NO_STATE
             node[found], orientation[found] = row + 1, k
             found += np.uintp(admissible[row, k])
-    return state, node[:count], orientation[:count]
 
 
 def build_graph(domain: Domain, model: Model, cut: Cut | None = None) -> Graph:
@@ -66,7 +64,10 @@ def build_graph(domain: Domain, model: Model, cut: Cut | None = None) -> Graph:
     index = np.zeros(height * width, np.uint32)
     index[position[1 : len(domain.nodes) + 1]] = np.arange(1, len(domain.nodes) + 1)
     blocked = fenced_moves(stencil.moves, index, position, width, domain.walls)
-    state, node, orientation = _number_states(admissible, int(np.count_nonzero(admissible)))
+    state = np.empty((len(position), admissible.shape[1]), np.uint32)
+    count = np.count_nonzero(admissible)
+    node, orientation = np.empty(count + 1, np.uint32), np.empty(count + 1, np.uint16)
+    _number_states(admissible, state, node, orientation)
 
     departure, arrival, copied = 0, 0, np.zeros(0, np.uint32)
     if cut is not None:
@@ -78,5 +79,5 @@ def build_graph(domain: Domain, model: Model, cut: Cut | None = None) -> Graph:
     steps = stencil.moves[:, 1] * width + stencil.moves[:, 0]
     return Graph(
         stencil, width, margin, steps, index, position, blocked,
-        state, node, orientation, variant, departure, arrival, copied,
+        state, node[:count], orientation[:count], variant, departure, arrival, copied,
     )  # fmt: skip

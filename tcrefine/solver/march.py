@@ -62,20 +62,33 @@ def _lengths(moves: Ints, chosen: Ints) -> Floats:
     return lengths
 
 
+class _Tables(NamedTuple):
+    """The march's large arrays. NumPy makes them: it asks for huge pages, and Numba does not."""
+
+    sums: Floats  # a row for each branch of each state
+    arrival_time: Floats
+    pending: Ints  # `Graph.state`, less the accepted states
+    ways: Floats  # the length of the way to each state; empty if none is to be dropped
+
+
+def _tables(graph: Graph, count: int, lag: float) -> _Tables:
+    sums = np.empty((count * graph.stencil.branches, 3))
+    ways = np.zeros(count if lag < np.inf else 0, np.float32)
+    return _Tables(sums, np.full(count, np.inf), graph.state.copy(), ways)
+
+
 @kernel
 def _march(
-    graph: Graph, cost: Floats, seeds: Ints, times: Floats, target: int, lag: float
+    graph: Graph, tables: _Tables, cost: Floats, seeds: Ints, times: Floats, target: int, lag: float
 ) -> tuple[Solution, bool]:
     """The solution, and whether any states were dropped for being `lag` pixels behind the front."""
     count, branches = len(cost), np.uintp(graph.stencil.branches)
-    sums = np.empty((count * graph.stencil.branches, 3))
+    sums, arrival_time, pending, ways = tables
     for state in range(count):
         for branch in range(graph.stencil.branches):
             row = np.uintp(state) * branches + np.uintp(branch)
             sums[row, 0], sums[row, 1], sums[row, 2] = 0.0, 0.0, cost[state] ** 2
-    arrival_time, order = np.full(count, np.inf), np.empty(count, np.uint32)
-    pending = graph.state.copy()
-    ways = np.zeros(count if lag < np.inf else 0, np.float32)  # the length of the way to each state
+    order = np.empty(count, np.uint32)
     links, varies = graph.stencil.outgoing, len(graph.variant) > 0
     live = np.empty((len(links.move) + 1, 2), np.uint32)
     lengths = _lengths(graph.stencil.moves, links.move)
@@ -114,13 +127,14 @@ def march(graph: Graph, cost: Floats, source: int, target: int, lag: float = np.
     On a long way, dear states far behind the front come due one after another, until the whole band
     is filled for nothing. Those over `lag` pixels behind are dropped, unless that leaves no path.
     """
-    problem = (graph, cost, np.array([source], np.uint32), np.zeros(1), target)
-    solution, dropped = _march(*problem, lag)
-    return _march(*problem, np.inf)[0] if dropped and np.isinf(solution.energy) else solution
+    seeds, tables = np.array([source], np.uint32), _tables(graph, len(cost), lag)
+    solution, dropped = _march(graph, tables, cost, seeds, np.zeros(1), target, lag)
+    return march(graph, cost, source, target) if dropped and np.isinf(solution.energy) else solution
 
 
 def resume_march(graph: Graph, cost: Floats, known: Floats, target: int) -> Solution:
     """Keep the finite times in `known`, and march on from them over the other states."""
     fixed = np.isfinite(known)
     seeds = np.flatnonzero(fixed).astype(np.uint32)
-    return _march(graph, np.where(fixed, np.inf, cost), seeds, known[fixed], target, np.inf)[0]
+    tables, cost = _tables(graph, len(cost), np.inf), np.where(fixed, np.inf, cost)
+    return _march(graph, tables, cost, seeds, known[fixed], target, np.inf)[0]

@@ -1,9 +1,11 @@
 import warnings
 
+import numpy as np
 import pytest
 import torch
 
 from tcrefine import TCGeodesicRefiner
+from tcrefine.arrays.windows import warn_off_labels
 from tcrefine.functional import closed_geodesic
 from tcrefine.geometry.landmarks import one_warning
 from tests.drawn import disc, hard_logits, image_tensor
@@ -37,3 +39,8 @@ def test_threads_share_one_warning():
     with pytest.warns(UserWarning, match="landmarks") as said, one_warning():
         two_channels(POINTS, copies=2)
     assert len(said) == 1
+
+
+def test_labels_refined_one_by_one_are_checked_over_the_whole_image():
+    with pytest.warns(UserWarning, match=r"1 of 3 landmarks.*landmarks\[1\]"):
+        warn_off_labels({"landmarks": np.array(POINTS, float)}, LEFT + 2 * RIGHT)
