@@ -33,9 +33,9 @@ def stage_table(call: Callable[[int], object], repeats: int) -> str:
 
     def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def wrapper(*arguments: Any, **named: Any) -> Any:
-            start = time.perf_counter()
+            start = time.process_time()
             result = function(*arguments, **named)
-            seconds[stage] += time.perf_counter() - start
+            seconds[stage] += time.process_time() - start
             accepted.extend([len(result.order)] if stage == "march" else [])
             return result
 

@@ -1,5 +1,6 @@
 """Side-by-side timing. It needs no torch."""
 
+import os
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,14 +10,23 @@ import numpy as np
 HEADER = ("comparison", "first, ms", "second, ms", "ratio")
 
 
-def interleaved(contenders: Sequence[Callable[[int], object]], repeats: int) -> np.ndarray:
+def cpu_time() -> float:
+    """That of this process and its finished children, which other work hardly moves."""
+    return time.process_time() + sum(os.times()[2:4])
+
+
+def interleaved(
+    contenders: Sequence[Callable[[int], object]],
+    repeats: int,
+    clock: Callable[[], float] = cpu_time,
+) -> np.ndarray:
     """Seconds (contenders, repeats), after a warm-up. Each is called with the repeat's number."""
     seconds = np.zeros((len(contenders), repeats + 1))
     for repeat in range(repeats + 1):
         for number, contender in enumerate(contenders):
-            start = time.perf_counter()
+            start = clock()
             contender(max(repeat - 1, 0))
-            seconds[number, repeat] = time.perf_counter() - start
+            seconds[number, repeat] = clock() - start
     return seconds[:, 1:]
 
 
