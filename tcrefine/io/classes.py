@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import lru_cache
@@ -13,6 +14,7 @@ from tcrefine.values.labels import IGNORE
 Claim = tuple[str, int | None]  # a class's name, and the number that a file gives it
 Stamp = tuple[int, int, int]
 
+UNCLASSIFIED = "unclassified"
 # As labelme and QuPath spell them.
 _RESERVED = {
     **dict.fromkeys(("background", "_background_", "__background__"), 0),
@@ -25,6 +27,12 @@ def stamp(path: Path) -> Stamp:
     """Changes when the file does."""
     status = path.stat()
     return status.st_mtime_ns, status.st_size, status.st_ino
+
+
+def class_name(given: object) -> str:
+    """One spelling for names that look the same, with nothing that a terminal would obey."""
+    name = unicodedata.normalize("NFC", "" if given is None else str(given))
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", name).split()) or UNCLASSIFIED
 
 
 def are_colours(names: Iterable[str]) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pycocotools import mask as coco
 
+from tcrefine.io.classes import class_name
 from tcrefine.io.shapes import (
     Drawing,
     Patch,
@@ -85,7 +86,8 @@ def is_coco(document: Any) -> bool:
 
 
 def from_coco(document: Any) -> Drawing:
-    names = {str(c["id"]): str(c.get("name", c["id"])) for c in document.get("categories") or ()}
+    categories = document.get("categories") or ()
+    names = {str(c["id"]): class_name(c.get("name", c["id"])) for c in categories}
     sheets = {
         str(image["id"]): Sheet(
             [], stated_size(image.get("height"), image.get("width")), str(image["file_name"])

@@ -8,11 +8,10 @@ import numpy as np
 import shapely
 
 from tcrefine._types import Floats
-from tcrefine.io.classes import Claim
+from tcrefine.io.classes import UNCLASSIFIED, Claim, class_name
 from tcrefine.io.shapes import Drawing, Shape, Sheet, as_points, polygon
 
 _TYPES = ("FeatureCollection", "Feature", "Polygon", "MultiPolygon", "GeometryCollection")
-_UNCLASSIFIED = "unclassified"
 
 
 def _polygons(geometry: Any) -> Iterator[list[Floats]]:
@@ -32,14 +31,14 @@ def _class(properties: dict[str, Any]) -> Claim:
     given, label = properties.get("classification"), properties.get("label")
     if isinstance(given, dict):
         given = given.get("name") or ": ".join(given.get("names", ()))
-    name = str(given or properties.get("class") or label or _UNCLASSIFIED)
+    name = class_name(given or properties.get("class") or label)
     return name, label if isinstance(label, int) else None
 
 
 def _regions(parts: list[tuple[int, Claim, list[Floats]]]) -> set[int]:
     """The features that only mark where others were drawn or detected."""
     regions = {number for number, (name, _), _ in parts if name == "Region*"}
-    if blank := [(n, rings) for n, (name, _), rings in parts if name == _UNCLASSIFIED]:
+    if blank := [(n, rings) for n, (name, _), rings in parts if name == UNCLASSIFIED]:
         tree = shapely.STRtree([shapely.linestrings(rings[0]) for _, _, rings in parts])
         for number, (shell, *holes) in blank:
             area = shapely.make_valid(shapely.Polygon(shell, [h for h in holes if len(h) >= 3]))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from tcrefine.io.classes import class_name
 from tcrefine.io.shapes import (
     Drawing,
     Patch,
@@ -71,7 +72,7 @@ def from_labelme(document: Any) -> Drawing:
             raise ValueError(f"the shape type {kind!r} is unknown. Draw it as a polygon.")
         else:
             cover = partial(_COVERS[kind], shape)
-            shapes.append(Shape(str(shape["label"]).strip(), cover, len(shape["points"]), group))
+            shapes.append(Shape(class_name(shape["label"]), cover, len(shape["points"]), group))
     size = stated_size(document.get("imageHeight"), document.get("imageWidth"))
     notes = tuple(f"shapes of type {kind} have no area, and are left out." for kind in skipped)
     sheet = Sheet(shapes, size, str(document.get("imagePath") or ""), layered=True, notes=notes)

@@ -14,7 +14,7 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 
 from tcrefine._types import Array
-from tcrefine.io.classes import Claim, folder_numbers, names_of
+from tcrefine.io.classes import Claim, class_name, folder_numbers, names_of
 from tcrefine.io.places import LPS, Grid
 from tcrefine.io.rasters import MOST_MODALITIES, Planes, Raster, check_held, inflated, on_grid
 from tcrefine.io.units import millimetres
@@ -124,7 +124,9 @@ def _segments(header: dict[str, Any]) -> list[_Segment]:
             header.get(f"Segment{n}_{k}") for k in ("Name", "Layer", "LabelValue")
         )
         layer = int(layer or 0) if layer or value else n
-        segments.append(_Segment(name or header[f"Segment{n}_ID"], layer, value and int(value)))
+        segments.append(
+            _Segment(class_name(name or header.get(f"Segment{n}_ID")), layer, value and int(value))
+        )
     return segments
 
 

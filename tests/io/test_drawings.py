@@ -125,6 +125,12 @@ def test_a_name_has_one_number_across_a_folder_even_after_a_change(tmp_path):
     assert read_labels(saved(tmp_path / "a.json", labelme(square("wall")))).names[4] == "wall"
 
 
+def test_names_that_look_alike_are_one_class(tmp_path):
+    drawn = map(square, ["Läsion", "La\u0308sion ", "Läsion\0", None, ""])
+    mask = read_labels(saved(tmp_path / "a.json", labelme(*drawn)))
+    assert mask.names == {1: "Läsion", 2: "unclassified"}
+
+
 def test_reserved_and_spelt_names_mean_what_they_say(tmp_path):
     drawn = square("255"), square("_background_", 3), square("__ignore__", 9), square("0", 20)
     labels = comparable_labels(read_labels(saved(tmp_path / "a.json", labelme(*drawn))))
