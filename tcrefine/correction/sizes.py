@@ -30,12 +30,11 @@ def _thickness(masks: Tensor) -> Tensor:
 
 
 def _too_fine(logits: Tensor, copy: Tensor) -> Tensor:
-    """Where on a reduced `copy` of their mask the logits are sure of parts that it makes thin."""
+    """Where a reduced `copy` of their mask makes limbs, gaps or specks thin, or loses them."""
     solid = ~thin_parts(copy)
     shown = dilated(torch.cat([solid & copy, solid & ~copy], 1), 2)
-    sure = torch.cat([logits >= _SURE, logits <= -_SURE], 1)
-    # A limb may be thinner than one pixel of the copy.
-    held = resize(sure.to(logits.dtype), copy.shape[2:]) > 0
+    share = resize((logits > 0).to(logits.dtype), copy.shape[2:])
+    held = torch.cat([share > 1e-3, share < 1 - 1e-3], 1)
     return dilated((held & ~shown).any(1, keepdim=True), 2)
 
 

@@ -113,14 +113,15 @@ def test_an_accelerator_leaves_absent_classes_absent(refiner):
     assert not corrected(refiner.correction, *inputs, exclusive=True).logits.argmax(1).any()
 
 
-@pytest.mark.parametrize("gap", [False, True])
+@pytest.mark.parametrize(("gap", "logit"), [(False, 1.7), (True, 4)])
 @torch.no_grad()
-def test_a_faint_limb_or_gap_that_a_reduced_copy_cannot_show_is_kept(gap):
+def test_a_faint_limb_or_gap_that_a_reduced_copy_cannot_show_is_kept(gap, logit):
     rows, columns = np.indices((1100, 1500))
     body = disc((1100, 1500), 380, 550, 330)
     limb = (np.abs(rows - 480 - columns / 7) < 3) & (columns > 380) & (columns < 1450) & ~body
     mask = (body | limb) != gap
     image = 0.5 + 0.07 * torch.from_numpy(mask).expand(1, 3, -1, -1)
     image = image + 0.01 * torch.randn(mask.shape)
-    logits = TCGeodesicRefiner.load("photo")(hard_logits(mask), image, curves=False).logits
+    given = hard_logits(mask).sign() * logit
+    logits = TCGeodesicRefiner.load("photo")(given, image, curves=False).logits
     assert ((logits[0, 0] > 0).numpy() == mask)[limb].mean() > 0.95
