@@ -8,8 +8,9 @@ import numpy as np
 from tcrefine._compile import kernel
 from tcrefine._types import Bools, Floats, Ints
 from tcrefine.geometry.band import Band
-from tcrefine.geometry.source import choose_cut, source_on_curve
+from tcrefine.geometry.source import choose_cut, elsewhere, source_on_curve
 from tcrefine.geometry.tethers import tethered
+from tcrefine.solver.domain import Cut
 from tcrefine.solver.geodesic import GeodesicWalk, solve_closed
 from tcrefine.solver.models import Model
 
@@ -73,17 +74,25 @@ def _leaves_band(near: Bools, rows: Ints, columns: Ints, change: Floats, centred
 
 def find_curve(band: Band, cost: Floats, search: Search, *, differentiable: bool) -> Curve:
     """Never raises: the status says what went wrong."""
-    curve = _attempt(band, cost, search, differentiable)
+
+    def attempt(band: Band) -> tuple[Cut | None, Curve]:
+        cut = choose_cut(band, None if search.centred else cost) if len(cost) else None
+        return cut, _from_cut(band, cut, cost, search, differentiable) if cut else Curve(
+            "no_source"
+        )
+
+    cut, curve = attempt(band)
     # Tethers are dear to lay, and most curves go the right way round their islands without them.
     if curve.status != OK and (safer := tethered(band)):
-        return _attempt(safer, cost, search, differentiable)
+        band, (cut, curve) = safer, attempt(safer)
+    # On a ragged outline a straight cut can cross the band twice.
+    if cut and curve.status in ("no_path", "lost_skeleton") and band.source is None:
+        _, again = attempt(elsewhere(band, cut))
+        return again if again.status == OK else curve
     return curve
 
 
-def _attempt(band: Band, cost: Floats, search: Search, differentiable: bool) -> Curve:
-    cut = choose_cut(band, None if search.centred else cost) if len(cost) else None
-    if cut is None:
-        return Curve("no_source")
+def _from_cut(band: Band, cut: Cut, cost: Floats, search: Search, differentiable: bool) -> Curve:
     lag = _LAG if len(band.starts) > _LONG else np.inf
     solve = partial(
         solve_closed, band.domain, cost, model=search.model, solver=search.solver, lag=lag
@@ -92,8 +101,8 @@ def _attempt(band: Band, cost: Floats, search: Search, differentiable: bool) -> 
     if geodesic is None:
         return Curve("no_path")
     walk = geodesic.walk(differentiable=differentiable)
-    if search.free_source and (cut := source_on_curve(band, cost, cut, walk)):
-        again = solve(cut)
+    if search.free_source and (better := source_on_curve(band, cost, cut, walk)):
+        again = solve(better)
         if again is not None and again.solution.energy < geodesic.solution.energy:
             geodesic, walk = again, again.walk(differentiable=differentiable)
     winding, wall = walk.winding(centred=search.centred), band.wall

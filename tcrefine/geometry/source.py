@@ -33,6 +33,7 @@ def _cast(ground: _Ground, x: int, y: int, dx: float, dy: float) -> tuple[float,
     sx, sy = (1 if dx > 0 else -1), (1 if dy > 0 else -1)
     next_x, next_y = 0.5 / abs(dx), 0.5 / abs(dy)
     while True:
+        through_centre, pixel = abs(next_x - next_y) < 1e-9, (min(y, y + sy), min(x, x + sx))
         if next_x < next_y:
             length, fence, to_x, to_y = next_x, WALL_RIGHT, x + sx, y
             next_x += 1 / abs(dx)
@@ -41,6 +42,9 @@ def _cast(ground: _Ground, x: int, y: int, dx: float, dy: float) -> tuple[float,
             next_y += 1 / abs(dy)
         if not (0 < to_x < region.shape[1] and 0 < to_y < region.shape[0]):
             return length + 2 / max(abs(dx), abs(dy)), _LEFT_OUTSIDE
+        # A ray that is aimed at the wall's very tip crosses no fence, and would cut the band twice.
+        if through_centre and 0 < x < wall.shape[1] and 0 < y < wall.shape[0] and wall[pixel]:
+            return length, _HIT_WALL
         row, column = min(y, to_y), min(x, to_x)
         if wall[row, column] and wall[row - (y == to_y), column - (x == to_x)]:
             return length, _HIT_WALL
@@ -124,6 +128,13 @@ def source_on_curve(band: Band, cost: Floats, cut: Cut, found: GeodesicWalk) -> 
     tangents = unit_vectors(band.domain.admissible.shape[1]).T[found.graph.orientation[states]]
     starts = found.graph.node[states].astype(np.intp) - 1
     return choose_cut(band._replace(starts=starts, start_normals=-quarter_turn(tangents)), cost)
+
+
+def elsewhere(band: Band, cut: Cut) -> Band:
+    """The band with only the half of its possible sources that lie furthest from a cut."""
+    gaps = np.hypot(*(band.domain.nodes[band.starts] - band.domain.nodes[cut.node]).T)
+    far = gaps >= np.median(gaps)
+    return band._replace(starts=band.starts[far], start_normals=band.start_normals[far])
 
 
 def choose_cut(band: Band, cost: Floats | None) -> Cut | None:
