@@ -14,6 +14,7 @@ from tcrefine._files import clear_partials
 from tcrefine.cli.messages import cause_of, tell
 from tcrefine.cli.messages import say as say
 from tcrefine.cli.summaries import STORE, Summary, forget, is_kept, part_of, write_summary
+from tcrefine.io.drawings import holder
 from tcrefine.io.formats import WRITTEN, bare_name
 from tcrefine.io.names import name_key
 from tcrefine.io.readers import read_labels
@@ -55,8 +56,7 @@ def identity(path: Path) -> object:
 
 
 def identities(paths: Iterable[Path]) -> set[object]:
-    """With their parents', since a case may be one entry of a file."""
-    return {identity(place) for path in paths for place in (path, path.parent)} - {None}
+    return {identity(holder(path)) for path in paths} - {None}
 
 
 def names_a_file(out: Path, inputs: int) -> bool:

@@ -7,9 +7,9 @@ from pathlib import Path
 from tcrefine._files import write_text
 from tcrefine.cli.batch import for_each, identities, identity
 from tcrefine.cli.messages import say, tell
-from tcrefine.cli.predictions import Model, Saved
+from tcrefine.cli.predictions import MaskFinder, Model, Saved
 from tcrefine.cli.scores import Case, doubt, report, scored, table
-from tcrefine.io.folders import Partners, labels_in, stem
+from tcrefine.io.folders import files_in, labels_in, stem
 from tcrefine.io.matching import Comparison, Side
 from tcrefine.io.tables import as_csv
 from tcrefine.values.labels import VOID
@@ -48,8 +48,9 @@ def _comparisons(
 def run_evaluate(arguments: Namespace) -> int:
     _check_table(arguments)
     files = labels_in(arguments.labels)
-    if len(files) > 1 and labels_in(arguments.inputs) == [arguments.inputs]:
-        files = [Partners(arguments.labels).of(arguments.inputs)]
+    inputs = (files_in if arguments.checkpoint else labels_in)(arguments.inputs)
+    if len(files) > 1 and inputs == [arguments.inputs]:
+        files = [MaskFinder(arguments.labels).of(arguments.inputs)]
     source = Model(arguments) if arguments.checkpoint else Saved(arguments.inputs, files, arguments)
     others = Saved(arguments.baseline, files, arguments) if arguments.baseline else None
     how, how_others = _comparisons(arguments, files, source, others)
@@ -65,7 +66,7 @@ def run_evaluate(arguments: Namespace) -> int:
         cases.append(Case(stem(file), ours, theirs, seconds))
 
     failures = for_each(files, score)
-    if isinstance(source, Saved) and files == labels_in(arguments.labels):
+    if isinstance(source, Saved):
         source.note_unscored()
     if cases:
         baseline = "the baseline" if others else "the network" if arguments.checkpoint else None

@@ -19,6 +19,7 @@ from tcrefine.cli.parser import options_of
 from tcrefine.cli.summaries import COCO, REVIEW, coco_summary, review_summary
 from tcrefine.geometry.contours import Contour
 from tcrefine.io.correcting import as_labelme, is_untouched
+from tcrefine.io.drawings import holder
 from tcrefine.io.exports import as_coco, as_geojson, as_svg
 from tcrefine.io.findings import Findings
 from tcrefine.io.masks import Mask
@@ -163,7 +164,7 @@ def run_tasks(
         raise ValueError("--coco-ids is for a folder's COCO file. Add --contours coco-folder.")
     if "labelme" in arguments.contours:
         folder = identity(out.parent if names_a_file(out, len(files)) else out)
-        if folder and folder in map(identity, {file.parent for file in (*files, *others)}):
+        if folder and folder in map(identity, {holder(f).parent for f in (*files, *others)}):
             raise ValueError(
                 "beside the inputs, labelme files would pass for finished labels. Give -o a "
                 "folder of its own."
@@ -171,9 +172,7 @@ def run_tasks(
     summaries = [review_summary()] * arguments.review
     if in_one:
         others += [arguments.coco_ids] * bool(arguments.coco_ids)
-        summaries.append(
-            coco_summary(arguments.coco_ids and json.loads(arguments.coco_ids.read_bytes()))
-        )
+        summaries.append(coco_summary(arguments.coco_ids))
     return run_batch(
         files,
         plan,

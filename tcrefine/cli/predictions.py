@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from tcrefine.cli.parser import options_of
 from tcrefine.io.folders import Partners, labels_in, stem
 from tcrefine.io.masks import Mask
 from tcrefine.io.matching import Side
-from tcrefine.io.names import name_key
+from tcrefine.io.names import Index, closest, name_key
 from tcrefine.io.readers import read, read_labels
 
 
@@ -41,18 +42,31 @@ def _on_one_canvas(first: Mask, second: Mask) -> tuple[Mask, Mask]:
     return padded(first), padded(second)
 
 
+class MaskFinder:
+    """Like `Partners`, but of a COCO file it gives the one image's entry."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._partners = path, Partners(path, labels=True)
+        self._entries = cache(lambda file: Index(labels_in(file)))
+
+    def of(self, file: Path) -> Path:
+        found = self._partners.of(file)
+        entries = closest(self._entries(found).nearest(file), file)
+        return entries[0] if len(entries) == 1 else found
+
+
 class Saved:
     def __init__(self, source: Path, labels: Sequence[Path], arguments: Namespace) -> None:
-        self._partners, self._frame = Partners(source), arguments.mask_frame
+        self._masks, self._frame = MaskFinder(source), arguments.mask_frame
         self._used: list[Path] = []
         for label in labels:
-            with suppress(OSError), warnings.catch_warnings(action="ignore"):
-                self._used.append(self._partners.of(label))
+            with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+                self._used.append(self._masks.of(label))
         self.side = Side.of(source, self._used, arguments.mask_kind, arguments.ignore)
 
     def pair(self, file: Path, kind: str, label: Mask | None = None) -> Pair:
         """On the label's grid, if it has one. `label` is the file's, if that is already read."""
-        label, path = label or read_labels(file, kind=kind), self._partners.of(file)
+        label, path = label or read_labels(file, kind=kind), self._masks.of(file)
         predicted = read_labels(path, label.record, kind=self.side.kind, frame=self._frame)
         if label.record is None:
             if predicted.record is None:
@@ -64,10 +78,10 @@ class Saved:
 
     def note_unscored(self) -> None:
         """Where healthy images have no mask, these would hide every false find."""
-        if self._partners.path.is_dir() and self._used:
+        if self._used:
             # Overlays and exports begin with their mask's name.
             used = {name_key(stem(path)) for path in self._used}
-            names = {name_key(stem(path)) for path in labels_in(self._partners.path)}
+            names = {name_key(stem(path)) for path in labels_in(self._masks.path)}
             if spare := sorted(n for n in names - used if n.rpartition(".")[0] not in names):
                 tell(
                     "note",

@@ -23,10 +23,11 @@ from tcrefine.values.labels import distinct, filled
 
 
 def paired(images: Path, others: Path) -> tuple[list[Path], Partners]:
-    if images.is_dir() and not others.is_dir() and labels_in(others) == [others]:
+    partners = Partners(others, labels=True)
+    files = partners.askers_in(images)
+    if len(files) > 1 and labels_in(others) == [others]:
         raise ValueError(f"{images} is a folder, so {others} must be one too, with the same names.")
-    partners = Partners(others)
-    return partners.askers_in(images), partners
+    return files, partners
 
 
 def _known(mask: Mask, unknown: Bools | None) -> Array:
@@ -48,26 +49,13 @@ def _categories(mask: Mask) -> dict[int, int]:
     return dict(zip(numbers.tolist(), mask.values.flat[first].tolist(), strict=True))
 
 
-def _numbered(mask: Mask) -> Mask:
-    """With a number for each object in place of its class."""
-    if mask.objects is None:
-        return mask
-    return replace(
-        mask,
-        values=np.where(mask.values < 0, mask.values, mask.objects),
-        names={},
-        coloured=False,
-        palette=None,
-    )
-
-
 def run_refine(arguments: Namespace) -> int:
     files, masks = paired(arguments.image, arguments.mask)
     refiner, options = open_refiner(arguments.checkpoint), options_of(arguments)
     instances = arguments.mask_kind == "instances"
 
-    def outcome(image: Record, given: Mask, mask: Mask) -> Outcome:
-        unknown = unknown_pixels(given, arguments.ignore, folder=arguments.mask)
+    def outcome(image: Record, mask: Mask, classes: Mask) -> Outcome:
+        unknown = unknown_pixels(mask, arguments.ignore, folder=arguments.mask)
         before, contours = _known(mask, unknown), []
         run = partial(refine, refiner=refiner, ignore=None, **options)
         if len(image.shape) == 3:
@@ -80,10 +68,10 @@ def run_refine(arguments: Namespace) -> int:
         else:
             result = run(image.pixels, before)
             after, contours = result.mask, result.contours
-        categories = _categories(given) if instances else None
+        categories = _categories(classes) if instances else None
         return Outcome(
             image,
-            Findings(after, contours, given.names, given.coloured, instances, categories),
+            Findings(after, contours, classes.names, classes.coloured, instances, categories),
             start=replace(mask, values=before).hard(),
             start_name="input",
             style=mask,
@@ -92,11 +80,10 @@ def run_refine(arguments: Namespace) -> int:
 
     def plan(file: Path) -> Task:
         image = read(file, labels=arguments.mask)
-        given = read_labels(
-            masks.of(file), image, kind=arguments.mask_kind, frame=arguments.mask_frame
-        )
-        mask, name = _numbered(given) if instances else given, stem(file, labels=arguments.mask)
-        work = partial(outcome, image, given, mask)
+        read_as = partial(read_labels, masks.of(file), image, frame=arguments.mask_frame)
+        mask = read_as(kind=arguments.mask_kind)
+        classes = read_as() if instances and mask.objects is not None else mask
+        name, work = stem(file, labels=arguments.mask), partial(outcome, image, mask, classes)
         return task_for(arguments, image, name, work, image.suffix_for(mask))
 
     return run_tasks(arguments, files, plan, labels_in(arguments.mask))

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from tcrefine._files import atomic, write_text
 from tcrefine.cli.messages import cause_of, say, tell
+from tcrefine.io.documents import load_json
 from tcrefine.io.exports import CocoIds, as_one_coco
 from tcrefine.io.review import Entry, review_page, review_table
 
@@ -39,12 +40,14 @@ def review_summary() -> Summary:
     return Summary(REVIEW, "--review", ("review.csv", "review.html"), _review_texts)
 
 
-def coco_summary(labels: Mapping[str, Any] | None) -> Summary:
+def coco_summary(labels: Path | None) -> Summary:
     """With the ids of these COCO `labels`, if any."""
     try:
-        ids = CocoIds(labels)
-    except (KeyError, TypeError, ValueError):
-        raise ValueError("--coco-ids needs a COCO file, with images and categories.") from None
+        ids = CocoIds(load_json(labels) if labels else None)
+    except (KeyError, TypeError):
+        raise ValueError(f"{labels} lists no images and categories. Give a COCO file.") from None
+    except ValueError as error:
+        raise ValueError(f"Cannot take ids from {labels}: {error}") from None
 
     def texts(parts: Parts, _: Mapping[Path, str]) -> list[str]:
         text = as_one_coco(parts.values(), ids)

@@ -87,7 +87,9 @@ class CocoIds:
     """The ids that COCO labels give to images and classes. What they do not list gets new ones."""
 
     def __init__(self, labels: Mapping[str, Any] | None = None) -> None:
-        images, classes = (labels[key] if labels else () for key in ("images", "categories"))
+        images, classes = (
+            () if labels is None else labels[key] for key in ("images", "categories")
+        )
         self._images = {re.split(r"[/\\]", i["file_name"])[-1]: int(i["id"]) for i in images}
         self._classes = {str(c["name"]): int(c["id"]) for c in classes}
         self._last_image = max((int(image["id"]) for image in images), default=0)

@@ -18,7 +18,9 @@ from tcrefine.cli import main, segment
 from tcrefine.cli.outputs import Outcome
 from tcrefine.io.colours import COLOURS
 from tcrefine.io.overlay import as_picture, draw_overlay
+from tcrefine.io.readers import read_labels
 from tcrefine.io.review import thumbnail
+from tcrefine.metrics import instance_scores, shape_scores
 from tests.cli.found import drawn
 from tests.drawn import disc
 
@@ -124,6 +126,18 @@ def test_corrected_labelme_files_are_never_replaced(capsys):
     assert json.loads(Path("out/b.json").read_text()) == corrected
     assert len(Path("out/=a.json").read_text()) > 2 * len(before)
     assert "b.json may hold a person's labels" in capsys.readouterr().err
+
+
+def test_holes_and_touching_instances_survive_the_way_back(monkeypatch):
+    cells = shape(17) * np.where(np.arange(50) < 31, 5, 2)
+    cells[35:, :6] = 2
+    found = drawn(cells, names={1: "cell"}, instances=True)
+    monkeypatch.setattr(segment, "_outcome", lambda _, image: Outcome(image, found))
+    assert run("--contours labelme", "images/b.png") == 0
+    back = read_labels("out/b.json")
+    assert back.names == {1: "cell"}
+    assert instance_scores(back.objects, cells) == (1, 1, 0, 0, 2)
+    assert shape_scores(back.values, cells > 0) == pytest.approx((0, 0, 1), abs=0.02)
 
 
 def test_labelme_files_are_not_written_beside_the_inputs(capsys):
