@@ -100,11 +100,11 @@ class Model:
         config = self._model.config
         self.instances = getattr(config, "instances", False)
         if self.instances or config.classes == 1:
-            self.side = Side(labels={1}, numbered=self.instances, white=not self.instances)
+            self.side = Side(labels={1}, numbered=self.instances, whites=int(not self.instances))
         else:
             labels = config.labels or range(1, config.classes)
             numbers = {int(v[1:], 16) if isinstance(v, str) else v for v in labels}
-            self.side = Side(labels=numbers, numbered=True, coloured=isinstance(labels[0], str))
+            self.side = Side(labels=numbers, coloured=isinstance(labels[0], str))
 
     def pair(self, file: Path, kind: str) -> Pair:
         from tcrefine.cli._predict import channels_of, predict

@@ -57,9 +57,10 @@ def _opens_in_labelme(image: Path, shape: tuple[int, ...]) -> bool:
     """Whether labelme shows this file as we read it. It turns all but PNG and JPEG into JPEG."""
     with suppress(OSError, ValueError, Image.DecompressionBombError), Image.open(image) as file:
         modes = ("1", "L", "P", "RGB", "RGBA") if image.suffix.lower() == ".png" else ("L", "RGB")
-        upright = file.getexif().get(ExifTags.Base.Orientation, 1) == 1
-        plain = file.mode in modes and getattr(file, "n_frames", 1) == 1
-        return plain and upright and file.size[::-1] == shape and "\\" not in image.name
+        turn = file.getexif().get(ExifTags.Base.Orientation, 1)
+        simple = file.format in ("JPEG", "MPO") or turn == getattr(file, "n_frames", 1) == 1
+        size = file.size if turn in (5, 6, 7, 8) else file.size[::-1]
+        return simple and file.mode in modes and size == shape and "\\" not in image.name
     return False
 
 

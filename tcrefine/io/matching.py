@@ -67,8 +67,10 @@ class Side:
     ignore: Ignore = None
     labels: set[int] = field(default_factory=set)
     names: dict[int, str] = field(default_factory=dict)
-    numbered: bool = False  # whether some mask tells its objects or its classes apart
-    white: bool = False  # whether some mask is black and white
+    numbered: bool = False  # whether some mask has several labels
+    drawn: bool = False  # whether its format keeps objects apart
+    whites: int = 0  # masks in black and white
+    others: int = 0  # masks that are neither that, nor only 0 and 1
     coloured: bool = False
     remarks: set[str] = field(default_factory=set)
 
@@ -87,7 +89,10 @@ class Side:
         self.labels |= own
         self.add_names(mask.names)
         self.numbered |= len(own) > 1
-        self.white |= hard.dtype == bool or (len(own) == 1 and own <= _WHITES and not mask.names)
+        self.drawn |= mask.objects is not None
+        white = hard.dtype == bool or (len(own) == 1 and own <= _WHITES and not mask.names)
+        self.whites += white
+        self.others += not (white or own <= {1})
         self.coloured |= mask.coloured
         self.remarks |= {"from probabilities"} if mask.is_soft else set()
         if unknown.any():
@@ -106,13 +111,15 @@ class Side:
 
     @property
     def is_binary(self) -> bool:
-        return self.white and not self.numbered and self.labels <= {1, *_WHITES}
+        return self.whites > self.others
 
     def described(self, way: Way) -> str:
         shown = [self.name_of(label) for label in sorted(self.labels)[:6]]
         listed = ", ".join(shown + ["..."] * (len(self.labels) > len(shown)))
         if way == "instances":
-            what = "an object for each " + ("number or shape" if self.numbered else "piece")
+            what = "an object for each " + (
+                "shape" if self.drawn else "number" if self.numbered else "piece"
+            )
         elif self.is_binary or not self.labels:
             what = "black and white" if self.labels else "empty"
         else:
@@ -123,15 +130,16 @@ class Side:
         if mask.objects is not None:
             return np.where(unknown, 0, mask.objects)
         values = np.where(unknown, 0, mask.hard())
-        return values if self.numbered else np.asarray(measure.label(values))
+        numbered = self.numbered and mask.hard().dtype != bool
+        return values if numbered else np.asarray(measure.label(values))
 
 
-def _way(ours: Side, theirs: Side, *, binary: bool) -> Way:
-    if binary or theirs.is_binary:
+def _way(ours: Side, theirs: Side) -> Way:
+    if theirs.is_binary or (ours.is_binary and len(theirs.labels) <= 1):
         return "foreground"
     if len(ours.labels) <= 1 and len(theirs.labels) <= 1 and not (ours.names and theirs.names):
-        both = ours.labels | theirs.labels
-        if ours.is_binary or ours.names or theirs.names or (1 in both and max(both) > _BRIGHT):
+        both = ours.labels | theirs.labels  # of one class, which may be saved in two ways
+        if ours.names or theirs.names or (1 in both and max(both) > _BRIGHT):
             return "foreground"
     if ours.is_binary and ours.labels and not ours.labels <= theirs.labels - {1}:
         raise ValueError(
@@ -147,12 +155,13 @@ class Comparison:
     ours: Side
     theirs: Side
     way: Way
+    merged: bool  # whether classes were asked to count as one
     _numbers: dict[str, int] = field(default_factory=dict)  # of the class names met so far
 
     @classmethod
     def of(cls, ours: Side, theirs: Side, *, binary: bool, instances: bool) -> "Comparison":
-        by_overlap = instances and not binary
-        return cls(ours, theirs, "instances" if by_overlap else _way(ours, theirs, binary=binary))
+        way: Way = "foreground" if binary else "instances" if instances else _way(ours, theirs)
+        return cls(ours, theirs, way, binary)
 
     @property
     def _named(self) -> bool:
@@ -200,6 +209,11 @@ class Comparison:
                 self.theirs.objects(label, unknown),
             )
         elif self.way == "foreground":
+            if not self.merged and np.count_nonzero(distinct(label.hard() * ~unknown)) > 1:
+                raise ValueError(
+                    "it holds several classes, but most labels are black and white. Save it as "
+                    "they are, or pass --binary."
+                )
             ours, theirs = predicted.hard() != 0, label.hard() != 0
         elif self._named:
             ours, theirs = self._by_name(predicted, self.ours), self._by_name(label, self.theirs)

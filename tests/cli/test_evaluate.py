@@ -67,6 +67,12 @@ def test_classes_that_never_share_an_image_are_still_classes(evaluate):
     assert "class 200: Dice 0.0000" in said
 
 
+def test_one_odd_label_among_white_ones_fails_alone(evaluate):
+    rows, said = evaluate([CELLS > 0] * 3, [WHITE, CELLS, WHITE], status=1)
+    assert [(row["name"], row["dice"]) for row in rows] == [("a", "1.0"), ("c", "1.0")]
+    assert "b.png: it holds several classes" in said
+
+
 def test_renumbered_objects_match_only_as_instances(evaluate):
     (row,), said = evaluate([CELLS[::-1]], [CELLS])
     assert row["dice"] == "0.0"
