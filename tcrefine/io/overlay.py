@@ -2,9 +2,10 @@
 
 import colorsys
 from collections.abc import Iterator, Mapping, Sequence
+from importlib.resources import files
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 from tcrefine._types import Array, Bools, Floats
@@ -81,6 +82,11 @@ def _skeleton_points(labels: Array) -> Array:
     return np.concatenate(points)
 
 
+def _font(size: int) -> ImageFont.FreeTypeFont:
+    """Pillow's own font has no letters beyond ASCII, which classes' names may."""
+    return ImageFont.truetype(str(files("matplotlib") / "mpl-data/fonts/ttf/DejaVuSans.ttf"), size)
+
+
 class Canvas:
     """An image (H, W, channels) in [0, 1] with its longer side at `side`, and what is on it."""
 
@@ -127,15 +133,15 @@ class Canvas:
     def with_legend(self) -> Image.Image:
         """The legend lies in the top left corner. A picture too narrow for it is padded."""
         size = 8 * self._stroke
-        step = size * 5 // 4
-        longest = max((self._pen.textlength(n, font_size=size) for n in self._legend), default=0)
+        step, font = size * 5 // 4, _font(size)
+        longest = max(map(font.getlength, self._legend), default=0)
         needed = (round(longest) + step + 16, step * len(self._legend) + 8)
         picture = self.picture.crop((0, 0, *map(max, self.picture.size, needed)))
         pen = ImageDraw.Draw(picture)
         for row, (name, colour) in enumerate(self._legend.items()):
             top = 4 + step * row
             pen.rectangle((8, top + 3, 5 + size, top + size), colour, "black")
-            pen.text((8 + step, top), name, font_size=size, stroke_width=2, stroke_fill="black")
+            pen.text((8 + step, top), name, font=font, stroke_width=2, stroke_fill="black")
         return picture
 
 

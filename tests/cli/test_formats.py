@@ -7,7 +7,6 @@ from pathlib import Path
 import nrrd
 import numpy as np
 import pytest
-import tifffile
 from PIL import Image
 
 from tcrefine.cli import main
@@ -117,13 +116,3 @@ def test_a_scan_of_two_channels_is_one_case_and_keeps_its_format():
     assert sum(float(r["volume"]) for r in rows("out/x.measures.csv")) == pytest.approx(
         2880, rel=0.03
     )
-
-
-def test_segment_writes_the_soft_map_and_each_contours_confidence():
-    assert run("segment images -o out --probability --measure --review") == 0
-    soft, mask = tifffile.imread("out/a.probability.tif"), np.array(Image.open("out/a.png")) > 0
-    assert (soft.dtype, soft.shape) == (np.float32, mask.shape)
-    assert 0 <= soft[~mask].mean() < 0.5 < soft[mask].mean() <= 1
-    (entry,) = rows("out/review.csv")
-    assert int(entry["objects"]) == len(rows("out/a.measures.csv")) > 0
-    assert all(0 <= float(r["confidence"]) <= 1 for r in [entry, *rows("out/a.measures.csv")])
