@@ -26,7 +26,7 @@ from tcrefine.losses.pixel import pixel_loss
 from tcrefine.losses.targets import Target
 from tcrefine.metrics import Scores, binary_scores, mean_and_error
 from tcrefine.training import SegmentationData
-from tcrefine.training.rough import block_means
+from tcrefine.training.head.rough import block_means
 
 _OTHER_SIZE, _OTHER_STEPS = 128, 280
 

@@ -5,21 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tcrefine.arrays.following import follow
+    from tcrefine.arrays.predicting import Prediction
     from tcrefine.arrays.refining import Result, refine
     from tcrefine.arrays.tracing import trace
-    from tcrefine.experiments.ablation import ablate
     from tcrefine.geometry.contours import Contour
     from tcrefine.layer.options import Options
     from tcrefine.layer.outputs import RefinerOutput, SegmenterOutput
     from tcrefine.layer.refiner import TCGeodesicRefiner
     from tcrefine.layer.segmenter import TCSegmenter
     from tcrefine.losses.geodesic import GeodesicLoss
+    from tcrefine.study.ablation import ablate
+    from tcrefine.training.retuning import tune
 
 __version__ = "0.1.0"
 __all__ = [
     "Contour",
     "GeodesicLoss",
     "Options",
+    "Prediction",
     "RefinerOutput",
     "Result",
     "SegmenterOutput",
@@ -29,6 +32,7 @@ __all__ = [
     "follow",
     "refine",
     "trace",
+    "tune",
 ]
 
 # Names load on first use, so that the solver and `tcrefine --help` need no torch.
@@ -36,15 +40,17 @@ _HOMES = {
     "Contour": "geometry.contours",
     "GeodesicLoss": "losses.geodesic",
     "Options": "layer.options",
+    "Prediction": "arrays.predicting",
     "RefinerOutput": "layer.outputs",
     "Result": "arrays.refining",
     "SegmenterOutput": "layer.outputs",
     "TCGeodesicRefiner": "layer.refiner",
     "TCSegmenter": "layer.segmenter",
-    "ablate": "experiments.ablation",
+    "ablate": "study.ablation",
     "follow": "arrays.following",
     "refine": "arrays.refining",
     "trace": "arrays.tracing",
+    "tune": "training.retuning",
 }
 
 

@@ -9,12 +9,12 @@ from scipy.spatial import KDTree
 from skimage.graph import route_through_array
 
 from tcrefine._types import Array, Floats
-from tcrefine.arrays.limits import check_size
 from tcrefine.arrays.pixels import unit_image
 from tcrefine.costs.ridges import ridge_score
 from tcrefine.geometry.priors import admissible_states, unit_vectors
 from tcrefine.layer.options import Options, check_inside, checked_options
 from tcrefine.solver import MinimalPath, minimal_path
+from tcrefine.values.limits import check_size
 
 _CONTRAST = 3.0  # α
 _MAX_STATES = 200_000_000

@@ -9,12 +9,12 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from tcrefine._types import Bools, Floats, Ints
-from tcrefine.arrays.labels import filled
 from tcrefine.arrays.windows import Window, corner_of, neighbourhoods, split_instances
 from tcrefine.geometry.contours import Contour, level_lines, signed_area
 from tcrefine.geometry.landmarks import one_warning
 from tcrefine.geometry.pieces import MIN_AREA
 from tcrefine.layer.threads import each
+from tcrefine.values.labels import filled
 
 # From a window and a mask of it, to the refined share of each of its pixels and the contours.
 Refine = Callable[[Window, Bools], tuple[Floats, list[Contour]]]

@@ -8,11 +8,7 @@ from torch import Tensor
 
 from tcrefine._types import Array
 from tcrefine.arrays.limits import check_pieces
-from tcrefine.values.labels import VOID as VOID
-from tcrefine.values.labels import distinct as distinct
-from tcrefine.values.labels import filled as filled
-from tcrefine.values.labels import ignored as ignored
-from tcrefine.values.labels import softness as softness
+from tcrefine.values.labels import distinct
 
 _HARD_LOGIT = 4.0
 _SUREST = 1e-5

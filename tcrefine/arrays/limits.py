@@ -5,8 +5,6 @@ from skimage import measure
 
 from tcrefine._types import Array
 from tcrefine.geometry.grids import framed
-from tcrefine.values.limits import MAX_VOXELS as MAX_VOXELS
-from tcrefine.values.limits import check_size as check_size
 
 MAX_PIECES = 50_000
 

@@ -11,23 +11,21 @@ from torch import Tensor
 
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.arrays.instances import refine_instances
-from tcrefine.arrays.labels import (
-    VOID,
-    Classes,
-    encode_labels,
-    encode_probabilities,
-    filled,
-    hard_logits,
-    ignored,
-    softness,
-)
-from tcrefine.arrays.pixels import as_batch, unit_image
+from tcrefine.arrays.labels import Classes, encode_labels, encode_probabilities, hard_logits
+from tcrefine.arrays.pixels import as_batch
+from tcrefine.arrays.redrawing import redraw
+from tcrefine.arrays.scans import slices_of
 from tcrefine.arrays.support import is_unfounded
 from tcrefine.arrays.windows import Window, place_options, seen_from
 from tcrefine.geometry.contours import Contour
-from tcrefine.layer.checkpoint import Location, bundled_names
+from tcrefine.io.records import Record
+from tcrefine.layer.checkpoint import Location, bundled_names, read_checkpoint
 from tcrefine.layer.outputs import RefinerOutput, hard_labels
 from tcrefine.layer.refiner import TCGeodesicRefiner
+from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.values.labels import VOID, filled, ignored, softness
+
+Refiner = TCGeodesicRefiner | TCSegmenter | Location | None
 
 DEFAULT_CHECKPOINT = "photo"
 # The most that one softmax is used for: classes with the background, and classes times pixels.
@@ -53,12 +51,17 @@ def _built_in(name: str | None) -> TCGeodesicRefiner:
     return TCGeodesicRefiner().eval() if name is None else TCGeodesicRefiner.load(name)
 
 
-def open_refiner(refiner: TCGeodesicRefiner | Location | None) -> TCGeodesicRefiner:
+def open_refiner(refiner: Refiner) -> TCGeodesicRefiner | TCSegmenter:
+    """A whole model only where its score reads its network's features."""
+    if isinstance(refiner, TCSegmenter):
+        return refiner if refiner.refiner.features else refiner.refiner
     if isinstance(refiner, TCGeodesicRefiner):
         return refiner
     if refiner is None or refiner in bundled_names():
         return _built_in(refiner)
-    return TCGeodesicRefiner.load(refiner)  # never cached: a file may change
+    config = read_checkpoint(refiner, "refiner").config  # never cached: a file may change
+    whole = "backbone" in config and config["refiner"].get("features")
+    return (TCSegmenter if whole else TCGeodesicRefiner).load(refiner)
 
 
 def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -103,11 +106,25 @@ def _refine_classes(
     return refine_instances(classes.numbers, refine_one)
 
 
+def _guarded(
+    module: TCGeodesicRefiner, pixels: Floats, classes: Classes, options: dict[str, Any]
+) -> tuple[Array, list[Contour]]:
+    index, contours = _refine_classes(module, pixels, classes, options)
+    # Probabilities say where they may be moved. A hard mask is taken at its word without evidence.
+    guarded = classes.soft_logits is None and options.get("preset", module.options.preset) is None
+    if guarded and is_unfounded(pixels, classes.numbers, index):
+        blind = _refine_classes(module, np.zeros_like(pixels), classes, options)
+        # Thin limbs may need the image to survive.
+        if (blind[0] != classes.numbers).sum() < (index != classes.numbers).sum():
+            return blind
+    return index, contours
+
+
 def refine(
-    image: ArrayLike,
+    image: ArrayLike | Record,
     mask: ArrayLike,
     *,
-    refiner: TCGeodesicRefiner | Location | None = DEFAULT_CHECKPOINT,
+    refiner: Refiner = DEFAULT_CHECKPOINT,
     ignore: int | None = VOID,
     **options: Any,
 ) -> Result:
@@ -120,12 +137,13 @@ def refine(
         image: (H, W) or (H, W, channels), integer or float, in any range.
         mask: (H, W) of bool or integer labels with background 0, which may be classes or
             thousands of instances. A float mask is probabilities, (H, W) or (H, W, classes).
-        refiner: A refiner, a checkpoint's name or path, or None for the untrained one.
+        refiner: A refiner, a checkpoint's name or path, or None for the untrained one. A trained
+            model, or its file, redraws the mask with its own score.
         ignore: Beside other labels, this one marks pixels that are unknown. They keep it.
         **options: Any of `tcrefine.Options`.
     """
-    pixels = unit_image(image)
-    given, unknown = _checked_mask(mask, np.shape(image)), None
+    record = image if isinstance(image, Record) else Record.of_array(image)
+    given, unknown = _checked_mask(mask, record.shape), None
     if given.dtype.kind == "f":
         classes = encode_probabilities(given)
     else:
@@ -138,14 +156,10 @@ def refine(
         classes = encode_labels(filled(given, unknown))
 
     module = open_refiner(refiner)
-    index, contours = _refine_classes(module, pixels, classes, options)
-    # Probabilities say where they may be moved. A hard mask is taken at its word without evidence.
-    guarded = classes.soft_logits is None and options.get("preset", module.options.preset) is None
-    if guarded and is_unfounded(pixels, classes.numbers, index):
-        blind = _refine_classes(module, np.zeros_like(pixels), classes, options)
-        # Thin limbs may need the image to survive.
-        if (blind[0] != classes.numbers).sum() < (index != classes.numbers).sum():
-            index, contours = blind
+    if isinstance(module, TCSegmenter):
+        index, contours = redraw(slices_of(module, record), 0, classes, options)
+    else:
+        index, contours = _guarded(module, record.pixels, classes, options)
     hard = classes.labels[index]
     if unknown is not None:
         hard[unknown] = ignore

@@ -1,99 +1,84 @@
-"""Volumes (H, W, slices), segmented or refined slice by slice."""
+"""A picture or a volume as the slices that a model looks at, and the way back to its own grid."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
 from tcrefine._types import Array, Bools, Floats
-from tcrefine.arrays.labels import distinct
-from tcrefine.arrays.limits import MAX_VOXELS, check_size
+from tcrefine.arrays.sights import Sight, TileShape, look
 from tcrefine.imaging.logits import margins
-from tcrefine.layer.outputs import hard_labels
+from tcrefine.imaging.resize import resize
+from tcrefine.io.records import Record
+from tcrefine.layer.options import Options
 from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.layer.slices import normalise_scan, slice_with_neighbours
+from tcrefine.network.intensities import normalise_scan
+from tcrefine.network.mosaics import mosaic_tile
+from tcrefine.network.preparation import Stack, across
+from tcrefine.values.labels import filled
+from tcrefine.values.resizing import resize_labels, resize_planes
 
-Spacing = tuple[float, float, float]
 _BATCH = 8
 _SCOUT_MM = 5.0
 _NEAR = 9  # voxels
 # One plane's logits. It may not outvote the others, least of all by missing a small piece.
 _VOTE_RANGE = (-4.0, 10.0)
+_ALL = (slice(0, None), slice(0, None))
 
 
-def plane_shape(shape: tuple[int, ...], spacing: Spacing, wanted: float | None) -> tuple[int, int]:
-    """A slice's shape with square pixels of `wanted` millimetres, or else of its finer spacing."""
-    wanted = wanted or min(spacing[:2])
-    rows, columns = (
-        max(1, round(n * mm / wanted)) for n, mm in zip(shape[:2], spacing, strict=False)
-    )
-    check_size((rows, columns, shape[2]), MAX_VOXELS)
-    return rows, columns
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """What a model looks at in a record. A picture is one slice."""
+
+    segmenter: TCSegmenter
+    stack: Stack
+    shape: tuple[int, ...]  # the record's
+    resampled: tuple[int, ...]  # a whole slice's, of which the stack shows the `box`
+    tile: TileShape | None
+    box: tuple[slice, slice] = _ALL
+    logits: Tensor | None = None  # (slices, C, h, w), where all three axes have voted
+
+    def __len__(self) -> int:
+        return int(self.stack.values.shape[2])
+
+    def sight(
+        self,
+        index: int,
+        options: Options,
+        window: tuple[slice, slice] = _ALL,
+        logits: Tensor | None = None,
+    ) -> Sight:
+        if logits is None and self.logits is not None:
+            logits = self.logits[index : index + 1, :, window[0], window[1]]
+        planes = self.stack.planes(index, part=window)
+        return look(self.segmenter, planes, options, tile=self.tile, logits=logits)
+
+    def restored(self, values: Array) -> Array:
+        """Labels or probabilities (h, w, ...) of the stack, on the record's rows and columns."""
+        if values.shape[:2] != self.resampled:
+            whole = np.zeros((*self.resampled, *values.shape[2:]), values.dtype)
+            whole[self.box], values = values, whole
+        if values.shape[:2] == self.shape[:2]:
+            return values
+        resized = resize_planes if values.dtype.kind == "f" else resize_labels
+        planes = resized(values.reshape(*values.shape[:2], -1), self.shape)
+        return planes.reshape(*self.shape[:2], *values.shape[2:])
+
+    def placed(self, points: Floats) -> Floats:
+        """Points (x, y) of the stack, in the record's pixels."""
+        corner = np.array([self.box[1].start, self.box[0].start])
+        return (points + corner + 0.5) * np.divide(self.shape[:2], self.resampled)[::-1] - 0.5
 
 
-def resize_planes(volume: Array, shape: tuple[int, ...]) -> Floats:
-    """Resample each plane of (H, W, N)."""
-    if volume.shape[:2] == shape[:2]:
-        return volume.astype(np.float32, copy=False)
-    planes = torch.from_numpy(np.array(volume.transpose(2, 0, 1), np.float32, order="C"))
-    resized = F.interpolate(planes[:, None], shape[:2], mode="bilinear", antialias=True)
-    return resized[:, 0].numpy().transpose(1, 2, 0)
-
-
-def resize_labels(labels: Array, shape: tuple[int, ...]) -> Array:
-    """Resample each plane of labels (H, W, N): the label with the largest share wins."""
-    if labels.shape[:2] == shape[:2]:
-        return labels
-    resized = np.zeros((*shape[:2], labels.shape[2]), labels.dtype)
-    best = np.zeros(resized.shape, np.float32)
-    for label in distinct(labels):
-        share = resize_planes(labels == label, shape)
-        resized[share > best] = label
-        np.maximum(best, share, out=best)
-    return resized
-
-
-def _main_cluster(mask: Bools, weight: Array) -> Bools:
+def main_cluster(mask: Bools, weight: Array) -> Bools:
     """The heaviest group of nearby pieces. Veins often miss the organ by a small gap."""
     groups, count = ndimage.label(ndimage.maximum_filter(mask, _NEAR))
     if count == 0:
         return mask
     return np.asarray(mask & (groups == np.bincount(groups[mask], weight[mask]).argmax()))
-
-
-def _slices(volume: Floats, thickness: float, step: int = 1) -> Tensor:
-    chosen = range(0, volume.shape[2], step)
-    return torch.from_numpy(np.stack([slice_with_neighbours(volume, z, thickness) for z in chosen]))
-
-
-@torch.no_grad()
-def _network_logits(segmenter: TCSegmenter, images: Tensor) -> Tensor:
-    return torch.cat([segmenter.network_logits(batch) for batch in images.split(_BATCH)])
-
-
-@dataclass(frozen=True)
-class ScanView:
-    """The part of a scan that a segmenter looks at, as one image (3, h, w) for each slice."""
-
-    images: Tensor
-    logits: Tensor  # the network's
-    box: tuple[slice, slice]
-    resampled: tuple[int, int]
-    original: tuple[int, ...]
-    one_organ: bool
-
-    def restore(self, slices: Array) -> Array:
-        """Labels (slices, h, w) of this view, on the scan's own grid."""
-        labels = slices.transpose(1, 2, 0).astype(np.min_scalar_type(int(slices.max())))
-        if self.one_organ:
-            labels = labels * _main_cluster(labels > 0, labels > 0)
-        whole = np.zeros((*self.resampled, labels.shape[2]), labels.dtype)
-        whole[self.box] = labels
-        return resize_labels(whole, self.original)
 
 
 def _square(centre: Array, side: int, shape: tuple[int, ...]) -> tuple[slice, slice]:
@@ -102,75 +87,73 @@ def _square(centre: Array, side: int, shape: tuple[int, ...]) -> tuple[slice, sl
     return np.s_[top : top + side, left : left + side]
 
 
-def _find_organ(values: Floats, thickness: float, segmenter: TCSegmenter, window: int) -> Array:
-    """Its centre. The second look, from nearer, is not swayed by the rest of the field of view."""
-    centre, box = np.divide(values.shape[:2], 2), np.s_[0:, 0:]
-    for _ in range(2):
-        images = _slices(
-            normalise_scan(values[box]), thickness, max(1, round(_SCOUT_MM / thickness))
-        )
-        logits = _network_logits(segmenter, images)
-        scores = (logits[:, 0] if logits.shape[1] == 1 else -margins(logits)[:, 0]).numpy()
-        if len(organ := np.argwhere(_main_cluster(scores > 0, scores))):
-            centre = organ[:, 1:].mean(0) + [edge.start for edge in box]
-        box = _square(centre, window * 3 // 2, values.shape)
-    return centre
-
-
-def _logits_across(
-    axis: int, volume: Floats, pixel: float, thickness: float, segmenter: TCSegmenter
-) -> Tensor:
-    """Logits (slices, C, h, w) from slices across axis 0 or 1."""
-    turned = np.moveaxis(volume, axis, 2)
-    square = resize_planes(turned, plane_shape(turned.shape, (pixel, thickness, pixel), pixel))
-    logits = _network_logits(segmenter, _slices(square, pixel))
-    logits = F.interpolate(logits, turned.shape[:2], mode="bilinear", antialias=True)
-    return logits.permute(3, 1, 0, 2) if axis == 0 else logits.permute(3, 1, 2, 0)
-
-
-def view_scan(volume: Array, spacing: Spacing, segmenter: TCSegmenter) -> ScanView:
-    """Resample a scan, crop it to the organ if there is a `window`, and run the network."""
-    config, thickness = segmenter.config, spacing[2]
-    pixel = config.spacing or min(spacing[:2])
-    shape = plane_shape(volume.shape, spacing, pixel)
-    values = resize_planes(np.nan_to_num(volume, posinf=0, neginf=0), shape)
-    box = context = np.s_[0:, 0:]
-    if config.window:
-        centre = _find_organ(values, thickness, segmenter, config.window)
-        box, context = (
-            _square(centre, side, shape) for side in (config.window, config.window * 3 // 2)
-        )
-    seen = normalise_scan(values[box], like=values[context])
-    images = _slices(seen, thickness)
-    logits = _network_logits(segmenter, images)
-    # Across thick slices, or few, the other planes would show a blur.
-    if config.three_planes and thickness <= 3 * pixel and len(images) * thickness >= 32 * pixel:
-        views = [
-            logits,
-            *(_logits_across(axis, seen, pixel, thickness, segmenter) for axis in (0, 1)),
-        ]
-        logits = torch.stack(views).clamp(*_VOTE_RANGE).mean(0)
-    return ScanView(images, logits, box, shape, volume.shape, config.window is not None)
-
-
 @torch.no_grad()
-def segment_scan(volume: Array, spacing: Spacing, segmenter: TCSegmenter) -> tuple[Array, Array]:
-    """The network's labels and the refined ones, both on the scan's own grid."""
-    view = view_scan(volume, spacing, segmenter)
-    batches = zip(view.logits.split(_BATCH), view.images.split(_BATCH), strict=True)
-    refined = torch.cat([hard_labels(segmenter(x, logits=z).mask) for z, x in batches])
-    return view.restore(hard_labels(view.logits, 0).numpy()), view.restore(refined.numpy())
+def _network_logits(slices: Slices, step: int = 1) -> Tensor:
+    segmenter, chosen = slices.segmenter, range(0, len(slices), step)
+    if slices.tile:
+        options = segmenter.refiner._options(segmenter._options({}))
+        return torch.cat([slices.sight(z, options).network.cpu() for z in chosen])
+    images = torch.stack([slices.stack.planes(z) for z in chosen])
+    device = segmenter.refiner.settling.device
+    return torch.cat([segmenter.network_logits(b.to(device)).cpu() for b in images.split(_BATCH)])
 
 
-def refine_scan(
-    volume: Array, mask: Array, spacing: Spacing, refine_slice: Callable[[Floats, Array], Array]
-) -> Array:
-    """Refine labels or probabilities on slices with square pixels, across the coarsest axis."""
-    axis = 2 if spacing[2] > 0.99 * max(spacing) else int(np.argmax(spacing))
-    volume, mask = np.moveaxis(volume, axis, 2), np.moveaxis(mask, axis, 2)
-    first, second = np.delete(spacing, axis)
-    shape = plane_shape(volume.shape, (first, second, spacing[axis]), None)
-    images = resize_planes(normalise_scan(volume), shape)
-    masks = resize_planes(mask, shape) if mask.dtype.kind == "f" else resize_labels(mask, shape)
-    refined = [refine_slice(images[:, :, z], masks[:, :, z]) for z in range(mask.shape[2])]
-    return np.moveaxis(resize_labels(np.stack(refined, axis=2), volume.shape), 2, axis)
+def _around_organ(slices: Slices, record: Record, window: int) -> Slices:
+    """The second look, from nearer, is not swayed by the rest of the field of view."""
+    assert record.spacing is not None
+    known = np.nan_to_num(filled(record.values, record.unknown), posinf=0, neginf=0)
+    values, thickness = (
+        slices.segmenter.preparation.resampled(known, record.spacing),
+        record.spacing[2],
+    )
+    centre, context = np.divide(values.shape[:2], 2), _ALL
+    for _ in range(2):
+        seen = replace(slices, stack=Stack(normalise_scan(values[context]), thickness))
+        logits = _network_logits(seen, max(1, round(_SCOUT_MM / thickness)))
+        scores = (logits[:, 0] if logits.shape[1] == 1 else -margins(logits)[:, 0]).numpy()
+        if len(organ := np.argwhere(main_cluster(scores > 0, scores))):
+            centre = organ[:, 1:].mean(0) + [edge.start for edge in context]
+        context = _square(centre, window * 3 // 2, values.shape)
+    box = _square(centre, window, values.shape)
+    return replace(
+        slices, stack=Stack(normalise_scan(values[box], values[context]), thickness), box=box
+    )
+
+
+def _voted(slices: Slices, pixel: float, thickness: float) -> Slices:
+    views, values = [_network_logits(slices)], slices.stack.values
+    for axis in (0, 1):
+        logits = _network_logits(
+            replace(slices, stack=Stack(across(values, axis, pixel, thickness), pixel))
+        )
+        logits = resize(logits, (values.shape[1 - axis], values.shape[2]))
+        views.append(logits.permute(3, 1, 0, 2) if axis == 0 else logits.permute(3, 1, 2, 0))
+    return replace(slices, logits=torch.stack(views).clamp(*_VOTE_RANGE).mean(0))
+
+
+def slices_of(segmenter: TCSegmenter, record: Record, *, search: bool = True) -> Slices:
+    """Prepare a record. With `search`, a model may look for its organ, or from all sides."""
+    preparation = segmenter.preparation
+    stack = preparation.stack(record.values, record.spacing, record.unknown)
+    tile = (preparation.tile,) * 2 if preparation.tile else None
+    slices = Slices(segmenter, stack, record.shape, stack.values.shape[:2], tile)
+    if stack.thickness is None:
+        if tile is None and (tile := mosaic_tile(stack.values[:, :, 0], preparation.usual)):
+            warnings.warn(
+                "this image looks like a mosaic of the training images, so it is segmented in "
+                f"tiles of their size, {tile[1]} x {tile[0]}. If it is one of them with more "
+                "pixels, shrink it.",
+                stacklevel=2,
+            )
+        return replace(slices, tile=tile)
+    assert record.spacing is not None
+    if search and preparation.window:
+        slices = _around_organ(slices, record, preparation.window)
+    pixel, thickness = preparation.spacing or min(record.spacing[:2]), stack.thickness
+    # Across thick slices, or few, the other planes would show a blur.
+    sharp = thickness <= 3 * pixel and len(slices) * thickness >= 32 * pixel
+    return (
+        _voted(slices, pixel, thickness)
+        if search and preparation.three_planes and sharp
+        else slices
+    )

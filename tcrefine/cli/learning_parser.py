@@ -1,6 +1,6 @@
-"""The arguments of `train` and `ablate`. This file imports nothing heavy."""
+"""The arguments of `train`, `ablate` and `tune`. This file imports nothing heavy."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,21 +14,53 @@ def _at_least(least: int) -> Callable[[str], int]:
     return number
 
 
-def _add_shared(parser: ArgumentParser) -> None:
+def _tile(text: str) -> int | str:
+    return "none" if text.lower() == "none" else _at_least(8)(text)
+
+
+def _add_data(parser: ArgumentParser, out: str, what: str) -> None:
     add = parser.add_argument
     add("data", type=Path, metavar="DATA", help="holds images/ and masks/, or train/, val/, test/")
-    add("-o", "--out", "--output", type=Path, required=True, metavar="RUN", help="a folder")
+    add("-o", "--out", "--output", type=Path, required=True, metavar=out, help=what)
+
+
+def _add_self_contained(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--self-contained",
+        action="store_true",
+        help="put frozen encoders into the model's file, for machines with no network",
+    )
+
+
+def _add_shared(parser: ArgumentParser) -> None:
+    _add_data(parser, "RUN", "a folder")
+    add = parser.add_argument
     add("--labels", type=_at_least(1), metavar="N", help="train on a seeded choice of N files")
-    add("--steps", type=_at_least(1), metavar="N", help="default: 10 an image, from 600 to 3000")
-    add("--size", type=_at_least(32), metavar="N", help="default: 128 px on a CPU, 256 on a GPU")
     add("--binary", action="store_true", help="make every label above 0 the object")
+    add("--instances", action="store_true", help="the masks number objects, which may touch")
+    add(
+        "--encoder",
+        metavar="NAME",
+        help="frozen ones by hub name or folder, joined by + (default: dinov2-small+"
+        "sam2.1-hiera-tiny), or any of segmentation-models-pytorch, such as the fast tu-resnet18",
+    )
     add("--from", dest="start", metavar="CHECKPOINT", help="fine-tune photo, atrium or a file")
     add(
         "--no-pretrained",
         dest="pretrained",
         action="store_false",
-        help="start from random weights, and download nothing",
+        help="train tu-resnet18 from random weights, and download nothing",
     )
+    add = parser.add_argument_group("what the plan would choose from the data").add_argument
+    add("--steps", type=_at_least(1), metavar="N")
+    add("--size", type=_at_least(32), metavar="PX", help="the side of what the network sees")
+    add("--tile", type=_tile, metavar="PX", help="how much of an image that holds; none for all")
+    add(
+        "--intensities",
+        choices=("display", "own", "fixed"),
+        help="as displayed, each file by its own range, or all by the training set's",
+    )
+    add("--mirror", action=BooleanOptionalAction, help="whether training views are mirrored")
 
 
 def add_train(parser: ArgumentParser) -> None:
@@ -36,10 +68,17 @@ def add_train(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=_at_least(0), default=0, metavar="N")
     parser.add_argument(
         "--objective",
-        choices=("curve", "network"),
+        choices=("curve", "network", "matched"),
         default="curve",
-        help="network trains the plain control, on the same budget",
+        help="network and matched train the controls, on the same budget",
     )
+    parser.add_argument(
+        "--unlabelled",
+        type=Path,
+        metavar="FOLDER",
+        help="learn also from these images, which have no masks",
+    )
+    _add_self_contained(parser)
     parser.epilog = "Any --trainer.NAME VALUE goes to Lightning's Trainer."
 
 
@@ -52,8 +91,15 @@ def add_ablate(parser: ArgumentParser) -> None:
         action="extend",
         default=[],
         choices=("tangent", "curvature", "margin", "dice", "likelihood", "all"),
-        help="add a row with this part taken away; the loss's three need runs of their own",
+        help="add a row with this part taken away; those of the loss need runs of their own",
     )
     parser.add_argument(
         "--score-on", choices=("test", "val"), default="test", help="val leaves test unseen"
     )
+
+
+def add_tune(parser: ArgumentParser) -> None:
+    _add_data(parser, "FILE", "the tuned model's .safetensors file")
+    parser.add_argument("--checkpoint", required=True, help="photo, atrium or a file")
+    parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+    _add_self_contained(parser)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tcrefine import __version__
-from tcrefine.cli.learning_parser import add_ablate, add_train
+from tcrefine.cli.learning_parser import add_ablate, add_train, add_tune
 
 
 def _or_word(convert: Callable[[str], Any], word: str, meaning: Any) -> Callable[[str], Any]:
@@ -153,6 +153,8 @@ def build_parser() -> ArgumentParser:
     _add_ignore(train)
     add_ablate(ablate := command("ablate", "find out whether the curve helps on your data"))
     _add_ignore(ablate)
+    add_tune(tune := command("tune", "choose a model's options on labelled images"))
+    _add_ignore(tune)
 
     segment = command("segment", "segment images or volumes with a trained model")
     segment.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="files or folders")

@@ -107,11 +107,9 @@ class Model:
             self.side = Side(labels=numbers, coloured=isinstance(labels[0], str))
 
     def pair(self, file: Path, kind: str) -> Pair:
-        from tcrefine.cli._predict import channels_of, predict
-
-        image = read(self._images.of(file), channels=channels_of(self._model))
+        image = read(self._images.of(file), channels=self._model.preparation.channels)
         label, start = read_labels(file, image, kind=kind, frame=self._frame), time.perf_counter()
-        result = predict(self._model, image)
+        result = self._model.predict(image)
         seconds = (time.perf_counter() - start) / (*image.shape, 1)[2]
         found = Mask(result.mask, coloured=result.coloured, volume=label.volume, names=result.names)
         network = replace(found, values=result.network)

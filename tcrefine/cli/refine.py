@@ -9,7 +9,7 @@ import numpy as np
 
 from tcrefine._types import Array, Bools
 from tcrefine.arrays.refining import open_refiner, refine
-from tcrefine.arrays.scans import refine_scan
+from tcrefine.arrays.volumes import refine_volume
 from tcrefine.cli.batch import Task
 from tcrefine.cli.outputs import Outcome, run_tasks, task_for
 from tcrefine.cli.parser import options_of
@@ -59,14 +59,9 @@ def run_refine(arguments: Namespace) -> int:
         before, contours = _known(mask, unknown), []
         run = partial(refine, refiner=refiner, ignore=None, **options)
         if len(image.shape) == 3:
-            after = refine_scan(
-                image.values[..., 0],
-                before,
-                image.spacing,
-                lambda i, m: run(i, m).mask if m.any() else m != 0,
-            )  # type: ignore
+            after = refine_volume(image, before, refiner, **options)
         else:
-            result = run(image.pixels, before)
+            result = run(image, before)
             after, contours = result.mask, result.contours
         categories = _categories(classes) if instances else None
         return Outcome(

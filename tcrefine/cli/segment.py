@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tcrefine.cli._predict import channels_of, predict
 from tcrefine.cli.batch import Task
 from tcrefine.cli.outputs import Outcome, run_tasks, task_for
 from tcrefine.cli.parser import options_of
@@ -19,7 +18,7 @@ from tcrefine.layer.segmenter import TCSegmenter
 
 
 def _outcome(model: TCSegmenter, image: Record) -> Outcome:
-    result = predict(model, image)
+    result = model.predict(image)
     found = Findings(
         result.mask,
         result.contours,
@@ -35,7 +34,7 @@ def _outcome(model: TCSegmenter, image: Record) -> Outcome:
 
 def run_segment(arguments: Namespace) -> int:
     model = TCSegmenter.load(arguments.checkpoint, **options_of(arguments))
-    channels = channels_of(model)
+    channels = model.preparation.channels
     cases = (file for path in arguments.images for file in files_in(path, channels=channels))
     parts = {case: channel_files(case, channels) for case in cases}
     # A shell's wildcard names every channel's file.

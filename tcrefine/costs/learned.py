@@ -39,11 +39,13 @@ def on_border(inside: Tensor) -> Tensor:
 class LearnedScore(nn.Module):
     """Predicts log ψ from a network's features, the image, and one class's logits.
 
-    All classes share the weights; the logits say which class is meant, and get no gradient.
+    All classes share the weights; the logits say which class is meant, and get no gradient. As a
+    `residual`, the first term corrects those logits instead, and the score is flat.
     """
 
-    def __init__(self, features: int) -> None:
+    def __init__(self, features: int, *, residual: bool = False) -> None:
         super().__init__()
+        self.residual = residual
         self.features = _block(features, _FEATURES)
         self.colours = nn.Sequential(_block(3, _COLOURS, stride=2), _block(_COLOURS, _COLOURS))
         self.mix = nn.Sequential(
@@ -52,7 +54,7 @@ class LearnedScore(nn.Module):
         self.out = nn.Conv2d(_MIXED, HARMONICS, 3, padding=1, bias=False)
         nn.init.zeros_(self.out.weight)
 
-    def _predict(self, logits: Tensor, image: Tensor, features: Tensor) -> Tensor:
+    def predict(self, logits: Tensor, image: Tensor, features: Tensor) -> Tensor:
         """Terms (B C, 5, H / 2, W / 2)."""
         dtype = self.out.weight.dtype
         colours = self.colours(((three_channels(image) - 0.45) / 0.225).to(dtype))
@@ -65,21 +67,18 @@ class LearnedScore(nn.Module):
         shared = shared[:, None].expand(-1, logits.shape[1], -1, -1, -1).flatten(0, 1)
         return self.out(self.mix(torch.cat([shared, belief], dim=1)))
 
-    def forward(
-        self, logits: Tensor, tidied: Tensor, image: Tensor, features: Tensor, trust: float
-    ) -> Tensor:
-        """The coefficients (B, C, 5, H + 1, W + 1) of log ψ, for logits (B, C, H, W).
+    def forward(self, terms: Tensor, tidied: Tensor) -> Tensor:
+        """The coefficients (B, C, 5, H + 1, W + 1) of log ψ, from the predicted `terms`.
 
-        As far as the prediction is flat, as it is before training or with a `trust` of 0, the curve
-        follows the zero line of the `tidied` logits instead.
+        As far as those are flat, as before training or with a `trust` of 0, the curve follows the
+        zero line of the `tidied` logits (B, C, H, W) instead.
         """
-        terms = trust * self._predict(logits.detach(), image, features).to(logits.dtype)
         # A trained score does better without the logit's term: it knows where the logit errs.
         flatness = (1 + terms[:, :1].var((2, 3), correction=0, keepdim=True)) ** -2
         z = at_corners(tidied.detach().flatten(0, 1)[:, None])
-        terms = at_corners(resize(terms, logits.shape[-2:]))
+        terms = at_corners(resize(terms, tidied.shape[-2:]))
         terms = torch.cat([terms[:, :1] + flatness * z.square().log1p(), terms[:, 1:]], dim=1)
-        return terms.masked_fill(on_border(z > 0), 0).unflatten(0, logits.shape[:2])
+        return terms.masked_fill(on_border(z > 0), 0).unflatten(0, tidied.shape[:2])
 
     def cost(self, scene: Scene, mask: Bools, nodes: Nodes) -> Tensor:
         assert scene.terms is not None

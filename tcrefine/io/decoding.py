@@ -104,9 +104,3 @@ def read_picture(path: Path, _shape: tuple[int, ...]) -> Raster:
     with path.open("rb") as stream:
         head = stream.read(64)
     return read_tiff(path) if head[:4] in _TIFF_MARKS else _read_with_pillow(path, head)
-
-
-def read_raster(path: Path, shape: tuple[int, ...] = ()) -> Raster:
-    from tcrefine.io.formats import format_of
-
-    return format_of(path).raster(path, shape)

@@ -8,8 +8,7 @@ from pathlib import Path
 from tcrefine.io.cases import channel_files, channel_groups, label_folders, listing, series_files
 from tcrefine.io.drawings import entries, holder, summary
 from tcrefine.io.formats import bare_name, ending_of, format_of
-from tcrefine.io.names import Index, closest, mask_words, same_file
-from tcrefine.io.names import name_key as name_key
+from tcrefine.io.names import Index, closest, mask_words, name_key, same_file
 from tcrefine.io.series import is_dicom, sort_dicom
 
 _FLAT = 0.9  # the share of a mask's pixels, at least, that equal their neighbour
@@ -18,10 +17,6 @@ _SNIFFED = 4  # files of a subfolder
 
 class NoPartner(FileNotFoundError):
     """No file goes with this one. Where several could, the error is a plain FileNotFoundError."""
-
-
-def is_volume(path: Path) -> bool:
-    return path.name.lower().endswith((".nii.gz", ".nii"))
 
 
 def stem(path: Path, *, channels: int | None = None, labels: Path | None = None) -> str:

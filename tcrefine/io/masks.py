@@ -12,7 +12,6 @@ import numpy as np
 
 from tcrefine._types import Array
 from tcrefine.io.classes import are_colours
-from tcrefine.io.decoding import read_raster
 from tcrefine.io.levels import LARGEST_STRAY, from_numbers
 from tcrefine.io.lossy import packed, snap_colours, solid_levels, unpacked, without_ripple
 from tcrefine.io.rasters import Raster, turned
@@ -22,7 +21,6 @@ from tcrefine.values.labels import VOID, distinct
 from tcrefine.values.resizing import resize_labels, resize_planes
 
 if TYPE_CHECKING:
-    from tcrefine.io.images import Picture
     from tcrefine.io.records import Record
 
 _SHARP = 0.7
@@ -201,14 +199,6 @@ def _from_raster(raster: Raster, kind: str) -> Mask:
     return Mask(from_numbers(values, kind))
 
 
-def read_mask(path: Path, kind: str = "auto", shape: tuple[int, ...] = ()) -> Mask:
-    """`kind` is "labels", "soft" or "instances" where the file alone cannot say.
-
-    The image's `shape` tells which axis of an array holds its planes.
-    """
-    return as_mask(read_raster(path, shape), kind, path)
-
-
 def as_mask(raster: Raster, kind: str, path: Path) -> Mask:
     """`kind` is "labels", "soft" or "instances" where the file alone cannot say."""
     try:
@@ -223,17 +213,13 @@ def _same_aspect(mask: tuple[int, ...], image: tuple[int, ...]) -> bool:
     return (h - 1) * width < (w + 1) * height and (w - 1) * height < (h + 1) * width
 
 
-def fit_to(mask: Mask, picture: "Picture | Record", frame: str = "auto") -> Mask:
+def fit_to(mask: Mask, picture: "Record", frame: str = "auto") -> Mask:
     """Turn and resize a mask to lie on its image as displayed.
 
     `frame` says whether a mask with no EXIF of its own was made on the image as "displayed" or as
     "stored", where the shapes cannot tell.
     """
-    values, shape = (
-        mask.values,
-        (picture.values if hasattr(picture, "values") else picture.pixels).shape[:2],
-    )
-    objects = mask.objects
+    values, objects, shape = mask.values, mask.objects, picture.shape
     if picture.orientation != 1 and not mask.turned:
         stored = turned(values, picture.orientation)
         as_displayed, as_stored = (_same_aspect(v.shape, shape) for v in (values, stored))

@@ -29,6 +29,8 @@ def _check_batch(name: str, tensor: object, axes: str) -> None:
 
 def check_image(image: Tensor) -> None:
     _check_batch("image", image, "(B, channels, H, W)")
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # no values are known yet
+        return
     low, high = (float(value) for value in torch.aminmax(image.detach()))
     if low != low:
         raise ValueError("image holds NaN. Replace it first, for example with torch.nan_to_num.")
@@ -36,6 +38,14 @@ def check_image(image: Tensor) -> None:
         raise ValueError(
             f"image must lie in [0, 1], but runs from {low:.3g} to {high:.3g}. Pass it as it was "
             "before it was normalised by mean and deviation, and divide 0-255 values by 255."
+        )
+
+
+def check_not_traced() -> None:
+    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+        raise RuntimeError(
+            "The refiner cannot be exported or traced: its curves are found outside torch. Export "
+            "`segmenter.exportable()`, and pass its logits and features to `segmenter.refiner`."
         )
 
 

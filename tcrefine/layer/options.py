@@ -18,6 +18,7 @@ from tcrefine.solver.dense import MAX_ORIENTATIONS
 from tcrefine.solver.geodesic import DEFAULT_SOLVER, check_solver
 from tcrefine.solver.models import DEFAULT_MODEL, checked_model, checked_prior
 
+MOST_TRUST = 16
 _PRESETS: dict[str | None, dict[str, Any]] = {
     None: {},
     "paper": {"rounds": 3, "relax_alignment": False, "band_width": 10.0},
@@ -53,9 +54,17 @@ class Options:
         smoothing: The σ of a blur before that, as a share of the image's side.
         min_piece: Pieces and holes under this share of the mask's area are dropped. The largest
             piece always stays, so 1 keeps one filled piece.
+        evidence: A piece whose mean probability is under this is dropped, so none may be left.
+        relative_evidence: So is a piece or hole whose mean logit, counted from the threshold, is
+            under this share of the best piece's. 1 keeps one piece.
+        flood: Move the first outline to the watershed of a learned score, by up to this share of
+            the image's side.
+        flood_blur: The σ of a blur after that, in the same unit.
+        seed_level: For a model of instances, the depth from 0 to 1 at which their cores begin.
         trust: The weight of a learned score. At 0 the curve follows the logits alone.
         grid: A refiner draws its curves on a square of this many pixels a side, in which lengths
             then count, and enlarges the result. By default it draws on the image itself.
+        score_grid: The square that a learned score reads, if not that one.
     """
 
     model: str = DEFAULT_MODEL
@@ -78,6 +87,12 @@ class Options:
     min_piece: float = 0.0
     trust: float = 1.0
     grid: int | None = None
+    score_grid: int | None = None
+    evidence: float = 0.0
+    relative_evidence: float = 0.0
+    flood: float = 0.0
+    flood_blur: float = 0.0
+    seed_level: float = 0.5
 
     def search(self, *, centred: bool = False) -> Search:
         has_prior = self.curvature_prior is not None
@@ -185,11 +200,18 @@ def _expectations(o: Options) -> dict[str, tuple[object, str]]:
         "threshold": (_within(o.threshold, 1e-6, 1 - 1e-6), "a probability between 0 and 1"),
         "smoothing": (_within(o.smoothing, 0, 0.25), "a share of the image's side, from 0 to 0.25"),
         "min_piece": (_within(o.min_piece, 0, 1), "a share of the mask's area, from 0 to 1"),
-        "trust": (_within(o.trust, 0, 4), "a number from 0 to 4"),
-        "grid": (
-            o.grid is None or (isinstance(o.grid, Integral) and 8 <= o.grid <= 4096),
-            "a whole number of pixels from 8 to 4096, or None",
-        ),
+        "trust": (_within(o.trust, 0, MOST_TRUST), f"a number from 0 to {MOST_TRUST}"),
+        **{
+            name: (_within(getattr(o, name), 0, 1), "a number from 0 to 1")
+            for name in ("evidence", "relative_evidence", "flood", "flood_blur", "seed_level")
+        },
+        **{
+            name: (
+                side is None or (isinstance(side, Integral) and 8 <= side <= 4096),
+                "a whole number of pixels from 8 to 4096, or None",
+            )
+            for name, side in (("grid", o.grid), ("score_grid", o.score_grid))
+        },
     }
 
 

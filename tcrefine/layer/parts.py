@@ -18,6 +18,7 @@ LEARNED_DEFAULTS = {"model": "elastica", "rounds": 2}
 TRAINING_OPTIONS: dict[str, Any] = {
     "model": "rsf", "turning_radius": None, "curvature_prior": None, "rounds": 1,
     "threshold": 0.5, "smoothing": 0.0, "trust": 1.0,
+    "evidence": 0.0, "relative_evidence": 0.0, "flood": 0.0,
 }  # fmt: skip
 # A learned score's lengths, in pixels on a grid of this side. They grow with the grid.
 _SIDE, _BAND, _TURNING_RADIUS, _TRIM = 128, 16.0, 6.0, 3.0

@@ -1,30 +1,32 @@
 """`TCGeodesicRefiner`."""
 
+import json
 from functools import partial
 from typing import Any, Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tcrefine.correction.channels import correct_channels
 from tcrefine.correction.colour import ColourCorrection
-from tcrefine.correction.doubt import masks_and_doubts
 from tcrefine.correction.head import HARMONICS, Head
-from tcrefine.costs.interface import Scene
 from tcrefine.costs.learned import LearnedScore
 from tcrefine.costs.score import OrientationScore
-from tcrefine.imaging.logits import margins, object_logits, probabilities, tidied
-from tcrefine.imaging.resize import resize
-from tcrefine.layer.checkpoint import Checkpoint, Location, read_checkpoint, write_checkpoint
-from tcrefine.layer.classes import partition
-from tcrefine.layer.finish import all_contours, enlarged, settled, tied
-from tcrefine.layer.inputs import check_feature_count, check_features, check_pair
+from tcrefine.imaging.logits import object_logits
+from tcrefine.layer.checkpoint import (
+    Checkpoint,
+    Location,
+    as_json,
+    read_checkpoint,
+    write_checkpoint,
+)
+from tcrefine.layer.drawing import Drawing, draw
+from tcrefine.layer.finish import tied
+from tcrefine.layer.inputs import check_feature_count, check_features, check_not_traced, check_pair
 from tcrefine.layer.options import Options, checked_options, plain
 from tcrefine.layer.outputs import RefinerOutput, joined
 from tcrefine.layer.parts import LEARNED_DEFAULTS, Parts, choose_parts
-from tcrefine.layer.rounds import Task, run_rounds
-from tcrefine.layer.threads import each, each_on
+from tcrefine.layer.reading import Reading, read
+from tcrefine.layer.threads import each
 
 
 class TCGeodesicRefiner(nn.Module):
@@ -38,18 +40,31 @@ class TCGeodesicRefiner(nn.Module):
             Train it with `GeodesicLoss`.
         head: Add a small learned head, which corrects the logits from the image. It needs
             training; `load("photo")` gives a trained one.
+        residual: Make the score's layers correct the logits instead. This is the matched control.
         **options: Any of `tcrefine.Options`, such as `model="elastica"`.
     """
 
-    def __init__(self, *, features: int | None = None, head: bool = False, **options: Any) -> None:
+    def __init__(
+        self,
+        *,
+        features: int | None = None,
+        head: bool = False,
+        residual: bool = False,
+        **options: Any,
+    ) -> None:
         super().__init__()
         check_feature_count(features)
+        if residual and not features:
+            raise ValueError("A residual reads the network's features. Give features= too.")
+        self._changed: dict[str, Any] = {}
         self.features = None if features is None else int(features)
         self._given = {name: plain(value) for name, value in options.items()}
         self.options = self._options({})
         self.correction = Head() if head else None if features else ColourCorrection()
         self.score: LearnedScore | OrientationScore = (
-            LearnedScore(features) if features else OrientationScore(0.5, 2.5 if head else 4.0)
+            LearnedScore(features, residual=residual)
+            if features
+            else OrientationScore(0.5, 2.5 if head else 4.0)
         )
         self.settling = nn.Parameter(torch.tensor(0.5))
 
@@ -57,9 +72,21 @@ class TCGeodesicRefiner(nn.Module):
         return checked_options({**self._given, **more}, LEARNED_DEFAULTS if self.features else {})
 
     def set_options(self, **options: Any) -> None:
-        """Change options for all later calls. `save` stores them."""
+        """Change options for all later calls. `save` stores them, and so does `state_dict`."""
         self.options = self._options(options)
-        self._given = self._given | {name: plain(value) for name, value in options.items()}
+        changes = {name: plain(value) for name, value in options.items()}
+        self._given, self._changed = self._given | changes, self._changed | changes
+
+    # They travel in the state's metadata, so that its entries stay weights, as other tools expect.
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._changed and hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["options"] = as_json(self._changed)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *more: Any) -> None:  # type: ignore[override]
+        super()._load_from_state_dict(state, prefix, metadata, *more)
+        if "options" in metadata:
+            self.set_options(**json.loads(metadata["options"]))
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={getattr(v, 'shape', v)!r}" for k, v in self._given.items())
@@ -81,6 +108,7 @@ class TCGeodesicRefiner(nn.Module):
         With `curves=False` none is drawn, and the mask is the corrected logits' probabilities.
         `options` hold for this call alone, which suits maps and landmarks.
         """
+        check_not_traced()
         chosen = self._options(options) if options else self.options
         check_pair(logits, image)
         check_features(features, self.features, logits)
@@ -102,57 +130,38 @@ class TCGeodesicRefiner(nn.Module):
         options: Options,
         curves: bool,
     ) -> RefinerOutput:
-        shape, device = (image.shape[2], image.shape[3]), image.device
-        parts = choose_parts(self.correction, self.score, options, shape)
-        exclusive = logits.shape[1] > 1 and not options.multilabel
-        image = image.to(torch.promote_types(logits.dtype, torch.float32)).contiguous()
-        exact = torch.autocast(device.type, enabled=False)
+        reading = self._read(logits, image, features, options)
+        mask, energy, contours, score, start = self._draw(reading, options, curves=curves)
+        with torch.autocast(image.device.type, enabled=False):
+            if (
+                self.training
+                and reading.head_terms
+                and isinstance(self.correction, Head)
+                and not options.preset
+            ):
+                objects = object_logits(start, exclusive=reading.is_exclusive(options))
+                score = self._head_score(objects, reading.head_terms)  # only a loss reads all of it
+            inputs = [reading.logits] if score is None else [reading.logits, score]
+            zero = tied(reading.image.new_zeros(()), self, *inputs)
+        mask, corrected = (mask + zero).to(logits.dtype), reading.logits.to(logits.dtype)
+        return RefinerOutput(mask, corrected, energy + zero, contours, score=score)
 
-        # Correct the logits.
-        corrected, terms = correct_channels(
-            parts.correction, logits, image, exclusive=exclusive, each=partial(each_on, device)
+    def _parts(self, image: Tensor, options: Options) -> Parts:
+        return choose_parts(self.correction, self.score, options, (image.shape[2], image.shape[3]))
+
+    def _read(
+        self, logits: Tensor, image: Tensor, features: Tensor | None, options: Options
+    ) -> Reading:
+        return read(logits, image, features, self._parts(image, options), options)
+
+    def _draw(self, reading: Reading, options: Options, *, curves: bool = True) -> Drawing:
+        return draw(
+            reading, self._parts(reading.image, options), options, self.settling, curves=curves
         )
-        with exact:
-            own, picture = (resize(t, parts.grid) for t in (corrected, image))
-            tidy = partial(tidied, smoothing=options.smoothing, threshold=options.threshold)
-            start = tidy(own, exclusive=exclusive)
-            given = objects = object_logits(start, exclusive=exclusive)
-            if parts.correction is not None:
-                given = resize(logits.detach().to(image.dtype).nan_to_num(), parts.grid)
-                given = object_logits(tidy(given, exclusive=exclusive), exclusive=exclusive)
 
-        # Score the states.
-        score = None
-        if isinstance(parts.score, LearnedScore):
-            own = object_logits(own, exclusive=exclusive)
-            score = parts.score(own, objects, picture, features, options.trust)
-            terms = list(score.flatten(0, 1))
-        elif self.training and isinstance(parts.correction, Head):  # only a loss reads all of it
-            with exact:
-                score = self._head_score(objects, terms)
-
-        with exact:
-            inputs = [corrected] if score is None else [corrected, score]
-            energy = image.new_zeros(objects.shape[:2])
-            if curves:
-                # Lay out the problems, and draw their curves.
-                tasks = _tasks(objects, given, picture, terms, parts, options)
-                layouts, drawn = run_rounds(tasks, parts.search, options.rounds, image)
-                mask, planes = drawn.masks, objects.flatten(0, 1)
-                mask = mask if parts.single else settled(drawn, planes, layouts, self.settling)
-                mask, energy = mask.view(objects.shape), drawn.energies.view(energy.shape)
-                mask = partition(mask, start) if exclusive else mask
-                smooth, mask = enlarged(mask, shape, exclusive=exclusive)
-                fields = margins(smooth.detach())[:, 1:] if exclusive else smooth - 0.5
-                first_label = int(exclusive or logits.shape[1] == 1)
-                contours = all_contours(fields, layouts, drawn.curves, first_label)
-            else:
-                mask, contours = probabilities(corrected, exclusive=exclusive), [[] for _ in image]
-            zero = tied(image.new_zeros(()), self, *inputs)
-            mask, energy = mask + zero, F.pad(energy, (int(exclusive), 0)) + zero
-        return RefinerOutput(
-            mask.to(logits.dtype), corrected.to(logits.dtype), energy, contours, score=score
-        )
+    @property
+    def is_residual(self) -> bool:
+        return isinstance(self.score, LearnedScore) and self.score.residual
 
     def _head_score(self, objects: Tensor, terms: list[Tensor | None]) -> Tensor:
         assert isinstance(self.score, OrientationScore)
@@ -171,39 +180,12 @@ class TCGeodesicRefiner(nn.Module):
         return cls._restore(read_checkpoint(name_or_path, "refiner"), options)
 
     def _config(self) -> dict[str, Any]:
-        return {"features": self.features, "head": isinstance(self.correction, Head), **self._given}
+        parts = {"features": self.features, "head": isinstance(self.correction, Head)}
+        return parts | ({"residual": True} if self.is_residual else {}) | self._given
 
     @classmethod
     def _restore(cls, checkpoint: Checkpoint, options: dict[str, Any]) -> Self:
-        refiner = cls(**{**checkpoint.config["refiner"], **options})
+        with checkpoint.building():
+            refiner = cls(**{**checkpoint.config["refiner"], **options})
         checkpoint.load_into(refiner, "refiner")
         return refiner.eval()
-
-
-def _tasks(
-    objects: Tensor,
-    given: Tensor,
-    image: Tensor,
-    terms: list[Tensor | None],
-    parts: Parts,
-    options: Options,
-) -> list[Task]:
-    """One binary problem for each channel of `objects` (B, C, h, w), whose inputs were `given`."""
-    planes, channels = objects.flatten(0, 1), objects.shape[1]
-    starts = masks_and_doubts(
-        given.flatten(0, 1), planes, doubt_faint=parts.doubt_faint, least_share=options.min_piece
-    )
-    pixels = (
-        image.detach().permute(0, 2, 3, 1).cpu().numpy() if options.distance == "image" else None
-    )
-    return [
-        Task(
-            mask,
-            parts.priors,
-            partial(parts.score.cost, Scene(planes[n], image[n // channels], terms[n])),
-            parts.single,
-            doubt,
-            None if pixels is None else pixels[n // channels],
-        )
-        for n, (mask, doubt) in enumerate(starts)
-    ]

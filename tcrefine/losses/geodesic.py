@@ -74,9 +74,15 @@ class GeodesicLoss(nn.Module):
         with torch.autocast(out.mask.device.type, enabled=False):
             logits, truth = self._checked(out.logits, target, weight, separate=separate)
             parts = dict.fromkeys(self.weights, logits.new_zeros(()))
-            parts["pixel"] = pixel_loss(logits, truth, self.boundary, self.dice_over)
-            parts["dice"] = dice_loss(out.mask.to(logits), truth, self.dice_over)
-            if out.score is not None:
+            # Every part is there, but one with no weight is not worked out.
+            parts["pixel"] = 0 * out.mask[0, 0, 0, 0].to(logits)
+            if self.weights["pixel"]:
+                parts["pixel"] = parts["pixel"] + pixel_loss(
+                    logits, truth, self.boundary, self.dice_over
+                )
+            if self.weights["dice"]:
+                parts["dice"] = dice_loss(out.mask.to(logits), truth, self.dice_over)
+            if out.score is not None and (self.weights["likelihood"] or self.weights["margin"]):
                 score = out.score.flatten(0, 1)
                 outlines = outlines_of(truth, (score.shape[2] - 1, score.shape[3] - 1))
                 parts["likelihood"] = likelihood_loss(score, outlines)

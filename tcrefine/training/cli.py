@@ -1,19 +1,17 @@
 """A LightningCLI that resumes by itself and ends with a checkpoint that tcrefine loads."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import lightning as L
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import CSVLogger
 
 from tcrefine.training.data import SegmentationData
+from tcrefine.training.fitting import fit, resumable
+from tcrefine.training.folders import MODEL, check_whole, locked
 from tcrefine.training.module import SegmenterModule
-from tcrefine.training.saving import listed, with_whole_files
-
-RESULT = "model.safetensors"
 
 
 class _Snapshots(L.Callback):
@@ -53,36 +51,24 @@ class TrainingCLI(LightningCLI):
         )
 
     def instantiate_trainer(self, **kwargs: Any) -> L.Trainer:
-        settings = self.config_init["trainer"]
-        folder = settings["default_root_dir"]
-        latest = ModelCheckpoint(
-            folder,
-            "last",
-            every_n_train_steps=self.config["checkpoint_every"],
-            enable_version_counter=False,
+        given = self.config_init["trainer"]
+        settings = resumable(vars(given), self.config["checkpoint_every"])
+        given["callbacks"] = [*settings["callbacks"], _Snapshots(self.config["snapshots"])]
+        return super().instantiate_trainer(
+            **kwargs | {key: settings[key] for key in ("plugins", "logger")}
         )
-        settings["callbacks"] = [
-            *listed(settings["callbacks"]),
-            latest,
-            _Snapshots(self.config["snapshots"]),
-        ]
-        kwargs["plugins"] = with_whole_files(settings["plugins"])
-        if settings["logger"] is None:
-            kwargs["logger"] = CSVLogger(folder, "logs", flush_logs_every_n_steps=10)
-        return super().instantiate_trainer(**kwargs)
 
     def fit(self) -> None:
         """Train, going on from `last.ckpt` if there is one, then validate and save."""
         folder = Path(self.trainer.default_root_dir)
-        result, last = folder / RESULT, folder / "last.ckpt"
-        if result.exists():
-            print(f"{result} exists. To train again, set another trainer.default_root_dir.")
-            return
-        resume = last if last.exists() else None
-        self.trainer.fit(
-            self.model, datamodule=self.datamodule, ckpt_path=resume, weights_only=True
-        )
-        if self.trainer.is_global_zero:
-            self.model.segmenter.save(result)
-            print(f"Saved {result}")
+        result, first = folder / MODEL, self.trainer.is_global_zero
+        with locked(folder) if first else nullcontext():
+            if result.exists():
+                check_whole(result)
+                print(f"{result} exists. To train again, set another trainer.default_root_dir.")
+                return
+            fit(self.trainer, self.model, self.datamodule)
+            if first and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+                self.model.segmenter.save(result)
+                print(f"Saved {result}")
         self.trainer.validate(self.model, datamodule=self.datamodule)

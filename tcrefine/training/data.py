@@ -1,25 +1,39 @@
 """The DataModule."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import lightning as L
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
-from tcrefine.io.labelled import data_folder, is_scan_folder, labelled_pairs, read_labelled_scan
+from tcrefine.data import augment
+from tcrefine.data.pairs import Labelled, Pair, data_folder, pairs_in, read_pair
+from tcrefine.data.views import Sample, Style, Views
 from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.training.datasets import Photos, Sample, Shapes, Slices, WithRoughMasks
+from tcrefine.network.preparation import Preparation
 from tcrefine.training.draws import stream
-from tcrefine.training.rough import disguised_guesses
+from tcrefine.training.head.rough import disguised_guesses
+from tcrefine.training.head.samples import Shapes, WithRoughMasks
 
 _GENERATED = {"train": range(1000, 5000), "val": range(24), "test": range(100, 124)}
 
 
+def _read(pair: Pair, classes: int) -> Labelled:
+    """With several `classes`, 255 is "ignore" even in a mask that holds nothing else."""
+    found = read_pair(pair, classes=classes)
+    white = (
+        found.labels.max() in (255, 65535) and len(np.unique(found.labels[found.labels > 0])) == 1
+    )
+    return found._replace(labels=np.minimum(found.labels, 1)) if white else found
+
+
 class SegmentationData(L.LightningDataModule):
-    """Images or NIfTI volumes with masks, in `<root>/{train,val,test}/{images,masks}`.
+    """Images or volumes with masks, in `<root>/{train,val,test}/{images,masks}`.
 
     Args:
         root: That folder, or its name inside `$TCREFINE_DATA`. None generates shapes instead.
@@ -62,27 +76,28 @@ class SegmentationData(L.LightningDataModule):
         self.three_planes, self.drawn_share, self.workers = three_planes, drawn_share, workers
         self.faint_share = faint_share
 
-    def samples(self, split: str, size: int | None) -> Photos | Shapes | Slices:
+    def samples(self, split: str, size: int | None) -> Views | Shapes:
         """Random views of `size` pixels or, with None, whole images."""
         if self.root is None:
             return Shapes(_GENERATED[split], self.size)
-        pairs = labelled_pairs(self.root / split)
-        if is_scan_folder(pairs):
-            scans = [
-                read_labelled_scan(*pair, self.spacing, classes=self.classes) for pair in pairs
-            ]
-            if size and self.three_planes:
-                scans += [scan.across(axis) for scan in scans for axis in (0, 1)]
-            return Slices(scans, self.classes, size)
-        guesses = (
-            self._guesses(Photos(pairs, self.classes, None)) if size and self.rough_masks else None
-        )
-        return Photos(pairs, self.classes, size, guesses)
+        pairs, _ = pairs_in(self.root / split)
+        if not pairs:
+            raise FileNotFoundError(f"No image in {self.root / split} has a mask of its name.")
+        sources = [partial(_read, pair, self.classes) for pair in pairs]
+        scans = sources[0]().labels.ndim == 3
+        preparation = Preparation(spacing=self.spacing, three_planes=self.three_planes)
+        views = partial(Views, sources, preparation, self.classes, scans=scans)
+        if size is None:
+            return views(None)
+        if scans:
+            return views(Style(size, size, False, 20, 1.25, augment.recolour_scan))
+        guesses = self._guesses(views(None)) if self.rough_masks else []
+        return views(Style(size, None, True, 20, 1.25, augment.recolour_photo), guesses=guesses)
 
-    def _guesses(self, photos: Photos) -> list[Tensor] | None:
+    def _guesses(self, photos: Views) -> list[Tensor]:
         networks = [TCSegmenter.load(name).network_logits for name in self.rough_networks]
         if not networks:
-            return None
+            return []
         mixed = self.trainer is not None and self.trainer.precision == "bf16-mixed"
         with torch.autocast("cpu", enabled=mixed):
             images = (

@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from tcrefine._types import Ints
-from tcrefine.training.datasets import Sample
+from tcrefine.data.views import Sample
 
 
 @lru_cache(maxsize=4)
@@ -62,4 +62,6 @@ def stream(
         trainer.world_size,
         trainer.global_rank,
     )
-    return DataLoader(draws, batch_size, sampler=places, num_workers=workers)
+    return DataLoader(
+        draws, batch_size, sampler=places, num_workers=workers, persistent_workers=workers > 0
+    )

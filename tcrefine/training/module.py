@@ -1,6 +1,5 @@
 """The LightningModule."""
 
-import copy
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,32 +12,44 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn, optim
 
 from tcrefine._files import atomic
+from tcrefine.data.views import Sample
 from tcrefine.geometry.contours import Contour
 from tcrefine.io.overlay import draw_overlay
-from tcrefine.layer.network import unused_parameters
+from tcrefine.layer.checkpoint import Checkpoint
 from tcrefine.layer.outputs import SegmenterOutput, hard_labels
-from tcrefine.layer.parts import TRAINING_OPTIONS
 from tcrefine.layer.refiner import TCGeodesicRefiner
 from tcrefine.layer.segmenter import TCSegmenter, configuration, rebuilt
 from tcrefine.losses.geodesic import WEIGHTS, GeodesicLoss
 from tcrefine.losses.pixel import DiceOver
 from tcrefine.metrics import IGNORE, label_scores
-from tcrefine.training.datasets import Sample
+from tcrefine.network.frozen import frozen_keys
+from tcrefine.network.running import is_frozen, unused_parameters
+from tcrefine.training.objectives import Schedule, loss_parts
 from tcrefine.training.optimiser import build_optimiser, progress, warm_cosine
 
-Objective = Literal["network", "pixel", "curve"]
+Objective = Literal["network", "pixel", "curve", "matched"]
 _ENCODER_RATE = 0.4  # of the decoder's: it is pretrained
-_WARM_UP = 0.2  # of a run; before that a learned score's curves would be drawn on noise
 _OVERLAYS = 4
 _STORED = (
     "objective", "network_rate", "encoder_rate", "refiner_rate", "pixel_weight", "dice_weight",
     "margin_weight", "likelihood_weight", "rough_share", "dice_over", "gradient_clip",
+    "bend", "score_from", "curves_from",
 )  # fmt: skip
 
 
 def _failed_share(contours: Sequence[Sequence[Contour]]) -> float:
     tried = [c.status for image in contours for c in image if c.status != "too_small"]
     return sum(status != "ok" for status in tried) / max(len(tried), 1)
+
+
+def _left_in_eval_mode(segmenter: TCSegmenter) -> list[nn.Module]:
+    """Layers that the user has put to rest. A whole model in eval mode has merely been loaded."""
+    return [
+        layer
+        for part in (segmenter.backbone, segmenter.refiner)
+        for layer in part.modules()
+        if not layer.training and (part.training or ([*layer.parameters()] and is_frozen(layer)))
+    ]
 
 
 class SegmenterModule(L.LightningModule):
@@ -49,7 +60,8 @@ class SegmenterModule(L.LightningModule):
         refiner: A refiner, or a checkpoint of one, to put in place of the segmenter's own.
         objective: "curve" trains the backbone and the refiner on `GeodesicLoss`. "network" trains
             the backbone alone, on that loss's pixel part. "pixel" also trains the refiner's
-            correction, with its probabilities in place of the curves.
+            correction, with its probabilities in place of the curves. "matched" trains a refiner
+            with `residual=True` on the pixel part.
         network_rate: The backbone's peak learning rate; 0 freezes it.
         encoder_rate: Its encoder's, by default 0.4 times that.
         refiner_rate: The refiner's.
@@ -62,6 +74,10 @@ class SegmenterModule(L.LightningModule):
         dice_over: As in `GeodesicLoss`.
         gradient_clip: The largest gradient norm, of the backbone and of the refiner apart; 0 for
             none. The Trainer's `gradient_clip_val` takes its place.
+        bend: Show a learned score the logits and features bent by this share of the side, and
+            detached until curves are drawn, so that it does not copy them. Try 0.025.
+        score_from: The share of the run after which a learned score starts to train.
+        curves_from: That after which its curves are drawn; before, they would be drawn on noise.
     """
 
     def __init__(
@@ -80,6 +96,9 @@ class SegmenterModule(L.LightningModule):
         rough_share: float = 0.0,
         dice_over: DiceOver = "image",
         gradient_clip: float = 1.0,
+        bend: float = 0.0,
+        score_from: float = 0.0,
+        curves_from: float = 0.2,
     ) -> None:
         super().__init__()
         if objective not in get_args(Objective):
@@ -104,10 +123,12 @@ class SegmenterModule(L.LightningModule):
             likelihood=likelihood_weight,
             dice_over=dice_over,
         )
-        self._loss_without_curves = copy.deepcopy(self.loss)
-        self._loss_without_curves.weights |= {"margin": 0} | (
-            {} if objective == "pixel" else {"dice": 0}
-        )
+        self.bend, self.score_from, self.curves_from = bend, score_from, curves_from
+        if (
+            self.segmenter.refiner.is_residual != (objective == "matched")
+            and objective != "network"
+        ):
+            raise ValueError('The objective "matched" goes with a refiner that has residual=True.')
         self._frozen: list[Tensor] = []
         self._scores: dict[int, dict[str, float]] = {}
 
@@ -116,8 +137,10 @@ class SegmenterModule(L.LightningModule):
         if stage != "fit":
             return
         backbone, refiner = self.segmenter.backbone, self.segmenter.refiner
+        resting = _left_in_eval_mode(self.segmenter)
+        tap = bool(refiner.features and self.refiner_rate)
         idle = (
-            unused_parameters(backbone, self.segmenter.config)
+            unused_parameters(backbone, self.segmenter.config, tap=tap)
             if self.network_rate
             else [*backbone.parameters()]
         )
@@ -127,6 +150,8 @@ class SegmenterModule(L.LightningModule):
             idle += [*refiner.score.parameters(), refiner.settling]
         self._frozen = [p.requires_grad_(False) for p in idle if p.requires_grad]
         self.train()
+        for layer in resting:
+            layer.training = False
 
     def teardown(self, stage: str) -> None:
         while self._frozen:
@@ -136,43 +161,23 @@ class SegmenterModule(L.LightningModule):
         return self.segmenter(images)
 
     def training_step(self, batch: Sample, batch_index: int) -> Tensor:
-        truth = batch["target"], batch["weight"]
-        if self.objective == "network":
-            parts = {
-                "pixel": self.loss.on_logits(self.segmenter.network_logits(batch["image"]), *truth)
-            }
-        else:
-            parts = self._refiner_parts(batch)
+        done, count = progress(self.trainer, self.global_step + 1), len(batch["image"])
+        learns = self.segmenter.refiner.features is not None
+        corrects = self.segmenter.refiner.correction is not None
+        schedule = Schedule(
+            self.objective, self.rough_share, self.bend * learns, bool(self.network_rate),
+            score=not learns or done > self.score_from or corrects,
+            end_to_end=not learns or done > self.curves_from,
+        )  # fmt: skip
+        parts, contours = loss_parts(self.segmenter, self.loss, batch, schedule)
         loss = torch.stack([*parts.values()]).sum()
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(truth[0]))
-        self.log_dict({f"train/{name}": v for name, v in parts.items()}, batch_size=len(truth[0]))
-        return loss
-
-    def _refiner_parts(self, batch: Sample) -> dict[str, Tensor]:
-        image, truth, segmenter = batch["image"], (batch["target"], batch["weight"]), self.segmenter
-        own = mixed = None
-        if rough := round(self.rough_share * len(image)):
-            if "rough" not in batch:
-                raise ValueError("rough_share needs rough masks: set rough_masks=True on the data.")
-            mixed = batch["rough"]
-            if self.network_rate or rough < len(image):
-                own = segmenter.network_logits(image)
-                mixed = torch.cat([mixed[:rough], own[rough:]])
-
-        learns = segmenter.refiner.features is not None
-        early = learns and progress(self.trainer, self.global_step + 1) <= _WARM_UP
-        curves = self.objective == "curve" and not early
-        out = segmenter(image, logits=mixed, curves=curves, **(TRAINING_OPTIONS if learns else {}))
-        parts = (self.loss if curves else self._loss_without_curves).parts(out, *truth)
-        # Behind a correction, the network's own logits would be free to get worse.
-        if self.network_rate and (rough or segmenter.refiner.correction is not None):
-            parts["network"] = self.loss.on_logits(
-                out.network_logits if own is None else own, *truth
+        self.log("train/loss", loss, prog_bar=True, batch_size=count)
+        self.log_dict({f"train/{name}": v for name, v in parts.items()}, batch_size=count)
+        if contours is not None:
+            self.log(
+                "train/failed_curves", _failed_share(contours), prog_bar=True, batch_size=count
             )
-        if curves:
-            failed = _failed_share(out.contours)
-            self.log("train/failed_curves", failed, prog_bar=True, batch_size=len(image))
-        return parts
+        return loss
 
     def validation_step(self, batch: Sample, batch_index: int) -> None:
         labels = hard_labels(batch["target"]).masked_fill(batch["weight"][:, 0] == 0, IGNORE)
@@ -252,7 +257,8 @@ class SegmenterModule(L.LightningModule):
         optimiser = build_optimiser(
             self.segmenter, encoder_rate, self.network_rate, self.refiner_rate
         )
-        schedule = warm_cosine(optimiser, self.trainer)
+        late = self.segmenter.refiner.score.parameters() if self.score_from else ()
+        schedule = warm_cosine(optimiser, self.trainer, set(late), self.score_from)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def configure_gradient_clipping(
@@ -272,6 +278,8 @@ class SegmenterModule(L.LightningModule):
                     clip(weights, self.gradient_clip)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        for key in frozen_keys(self):  # they never change, and would be most of the file
+            del checkpoint["state_dict"][key]
         checkpoint["tcrefine"] = {
             "segmenter": configuration(self.segmenter),
             "arguments": {name: getattr(self, name) for name in _STORED},
@@ -280,6 +288,10 @@ class SegmenterModule(L.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A resumed run goes on with new random numbers, whatever loader it has."""
+        if frozen := frozen_keys(self):
+            checkpoint["state_dict"].update(
+                {k: v for k, v in self.state_dict().items() if k in frozen}
+            )
         if "tcrefine" in checkpoint and self._trainer and self.trainer.state.fn == "fit":
             torch.set_rng_state(checkpoint["tcrefine"]["random"].cpu())
 
@@ -288,7 +300,8 @@ class SegmenterModule(L.LightningModule):
         cls, checkpoint_path: Any, *more: Any, network: nn.Module | None = None, **given: Any
     ) -> Self:
         """Open Lightning's `.ckpt`, unpickling no code. If the network was your own, pass one."""
-        stored = torch.load(checkpoint_path, "cpu", weights_only=True).get("tcrefine", {})
+        whole = torch.load(checkpoint_path, "cpu", weights_only=True)
+        stored = whole.get("tcrefine", {})
         if hasattr(checkpoint_path, "seek"):
             checkpoint_path.seek(0)
         if "segmenter" not in given:
@@ -297,7 +310,9 @@ class SegmenterModule(L.LightningModule):
                     f"{checkpoint_path} does not describe its model. Build that, and pass it as "
                     "segmenter=."
                 )
-            config = json.loads(stored["segmenter"])
-            given["segmenter"] = rebuilt(TCSegmenter, config, network, str(checkpoint_path))
+            config, path = json.loads(stored["segmenter"]), Path(str(checkpoint_path))
+            given["segmenter"] = rebuilt(
+                TCSegmenter, Checkpoint(path, config, whole["state_dict"]), network
+            )
         given = {"weights_only": True, **stored.get("arguments", {}), **given}
         return super().load_from_checkpoint(checkpoint_path, *more, **given)

@@ -1,12 +1,12 @@
 """The optimiser and its schedule."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import Any
 
 import lightning as L
 from lightning.pytorch.callbacks import Timer
-from torch import optim
+from torch import Tensor, optim
 
 from tcrefine.layer.segmenter import TCSegmenter
 
@@ -64,11 +64,24 @@ def progress(trainer: L.Trainer, step: int) -> float:
     raise ValueError("The learning rate needs an end. Set max_steps, max_epochs or max_time.")
 
 
-def warm_cosine(optimiser: optim.Optimizer, trainer: L.Trainer) -> optim.lr_scheduler.LambdaLR:
-    """Rise over the first 3% of the run, then fall to zero along a cosine."""
+def warm_cosine(
+    optimiser: optim.Optimizer, trainer: L.Trainer, late: Set[Tensor], start: float
+) -> optim.lr_scheduler.LambdaLR:
+    """Rise over the first 3% of the run, then fall to zero along a cosine.
 
-    def factor(step: int) -> float:
-        rising = max(progress(trainer, step + 1) / 0.03, 0.01)
-        return min(rising, (1 + math.cos(math.pi * progress(trainer, step))) / 2)
+    For groups with `late` parameters, the run begins at the share `start`.
+    """
 
-    return optim.lr_scheduler.LambdaLR(optimiser, factor)
+    def schedule(begins: float) -> Callable[[int], float]:
+        def factor(step: int) -> float:
+            now, then = (
+                max(progress(trainer, n) - begins, 0) / (1 - begins) for n in (step, step + 1)
+            )
+            return min(max(then / 0.03, 0.01), (1 + math.cos(math.pi * now)) / 2)
+
+        return factor
+
+    groups = optimiser.param_groups
+    return optim.lr_scheduler.LambdaLR(
+        optimiser, [schedule(start * bool(late & {*g["params"]})) for g in groups]
+    )

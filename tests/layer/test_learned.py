@@ -19,7 +19,7 @@ def knowing(truth, **options):
     terms = torch.zeros(1, 5, *truth.shape)
     terms[0, 0] = torch.from_numpy(2 * distance.clip(0, 3))
     refiner = TCGeodesicRefiner(features=1, **options)
-    refiner.score._predict = lambda logits, *_: terms.expand(logits.shape[1], -1, -1, -1)
+    refiner.score.predict = lambda logits, *_: terms.expand(logits.shape[1], -1, -1, -1)
     return lambda logits: refiner(logits, image_tensor(truth), features=torch.zeros(1, 1, 4, 4))
 
 

@@ -36,7 +36,7 @@ def atrium():
     values = ndimage.gaussian_filter(500 * chamber + 3000 * np.abs(tissue) + 150, 1)
     nibabel.Nifti1Image(np.int16(values), np.diag([1.4, 1.4, 1.6, 1])).to_filename("a.nii")
     eager = TCSegmenter.load("atrium")  # as it is, it knows that this is no atrium
-    eager.backbone.segmentation_head[0].bias.data += 9
+    eager.backbone.segmentation_head[0].bias.data += 13
     eager.save("eager.safetensors")
     return segmented("a.nii", "eager.safetensors")
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 import socket
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from safetensors.torch import load_file, save_file
 
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.functional import closed_geodesic
-from tcrefine.metrics import dice
+from tcrefine.metrics import dice, instance_scores
+from tests.data.files import cells
 from tests.drawn import dice_loss, flower, image_tensor, soft_logits, three_layers
 
 FLOWER = flower()
@@ -134,3 +136,68 @@ def test_a_file_of_format_2_opens_whole():
     out = segmenter(IMAGE)
     assert dice((out.network_logits[0, 0] > 0).numpy(), FLOWER) == pytest.approx(0.873, abs=0.005)
     assert dice((out.mask[0, 0] > 0.5).numpy(), FLOWER) == pytest.approx(0.969, abs=0.005)
+
+
+def test_a_file_of_format_3_opens_whole():
+    """It has nine channels on a fixed span, tiles, and both frozen encoders inside it."""
+    model = TCSegmenter.load(Path(__file__).with_name("format-3.safetensors"))
+    assert (model.preparation.channels, model.preparation.intensities) == (9, "fixed")
+    image, labels = cells(50)
+    scores = instance_scores(model.predict(image).mask, labels)
+    assert (scores.matches, scores.false_finds) == (2, 0)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"decoder_channels": 1_000_000},
+        {"decoder_channels": 16_000},
+        {"size": 10**6},
+        {"encoder": "tu-resnext101_32x32d"},
+    ],
+)
+def test_a_configuration_that_asks_for_the_impossible_is_refused(small_start, tmp_path, change):
+    path = Path(shutil.copy(small_start, tmp_path))
+    with safe_open(path, "pt") as file:
+        config = json.loads(file.metadata()["config"])
+    (config["backbone"]["preparation"] if "size" in change else config["backbone"]).update(change)
+    with_metadata(path, config=json.dumps(config))
+    with pytest.raises(ValueError, match="damaged") as raised:
+        TCSegmenter.load(path)
+    assert "(See" not in str(raised.value)  # which is said only of a network that was built
+
+
+def test_infinite_buffers_and_plain_extra_state_are_kept(tmp_path):
+    class Versioned(torch.nn.Conv2d):
+        def __init__(self, state=None):
+            super().__init__(3, 1, 1)
+            self.state = state
+            self.register_buffer("blocked", torch.tensor([0, -torch.inf if state else 0.0]))
+
+        def get_extra_state(self):
+            return self.state
+
+        def set_extra_state(self, state):
+            self.state = state
+
+    TCSegmenter(network=Versioned({"version": 2})).save(path := tmp_path / "a.safetensors")
+    loaded = TCSegmenter.load(path, network=Versioned()).backbone
+    assert (loaded.state, loaded.blocked.tolist()) == ({"version": 2}, [0, -torch.inf])
+    with pytest.raises(ValueError, match="nothing is pickled"):
+        TCSegmenter(network=Versioned({1, 2})).save(path, overwrite=True)
+
+
+def test_lightnings_checkpoint_is_told_how_to_convert(tmp_path):
+    torch.save({}, tmp_path / "last.ckpt")
+    with pytest.raises(ValueError, match="load_from_checkpoint"):
+        TCSegmenter.load(tmp_path / "last.ckpt")
+
+
+def test_an_encoder_with_no_weights_is_no_fault_of_the_connection():
+    with pytest.raises(ValueError, match="no ImageNet weights"):
+        TCSegmenter(architecture="Unet", encoder="tu-seresnet18", pretrained=True)
+
+
+def test_pan_runs_on_small_views():
+    model = TCSegmenter(architecture="PAN", encoder="tu-test_resnet", size=40).eval()
+    assert model.network_logits(IMAGE).shape == (1, 1, 96, 96)

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.training import SegmenterModule
-from tcrefine.training.datasets import Shapes
+from tcrefine.training.head.samples import Shapes
 
 
 class Uneven(SegmenterModule):

@@ -1,5 +1,6 @@
 """What people expect of any LightningModule."""
 
+import math
 import os
 import sys
 from pathlib import Path
@@ -7,8 +8,10 @@ from pathlib import Path
 import lightning as L
 import pytest
 import torch
+from lightning.pytorch.callbacks import Timer
 
-from tcrefine import TCSegmenter
+from tcrefine import TCGeodesicRefiner, TCSegmenter
+from tcrefine.metrics import dice
 from tcrefine.training import SegmentationData, SegmenterModule, TrainingCLI
 from tests.drawn import QUIET, three_layers
 
@@ -70,12 +73,18 @@ def test_a_resumed_run_sees_the_batches_of_an_unbroken_one(flags, monkeypatch):
     assert seen[:2] + seen[3:5] == seen[5:]
 
 
-def test_a_time_limit_alone_anneals_the_rate():
-    fit(tiny())  # the kernels are loaded outside the limit
-    trainer = fit(tiny(), max_steps=-1, max_time={"seconds": 1})
-    group = trainer.optimizers[0].param_groups[0]
-    assert trainer.global_step > 0
-    assert group["lr"] < 0.2 * group["initial_lr"]
+def test_a_time_limit_alone_anneals_the_rate(monkeypatch):
+    """The clock gains a second at each step, so the rate follows a known cosine."""
+    module, rates = tiny(objective="network"), []
+    monkeypatch.setattr(Timer, "time_elapsed", lambda *_: len(rates))
+
+    class Watch(L.Callback):
+        def on_train_batch_start(self, trainer, *_):
+            group = trainer.optimizers[0].param_groups[0]
+            rates.append(group["lr"] / group["initial_lr"])
+
+    fit(module, max_steps=-1, max_time={"seconds": 8}, callbacks=[Watch()])
+    assert rates[1:] == pytest.approx([(1 + math.cos(math.pi * n / 8)) / 2 for n in range(1, 8)])
 
 
 @pytest.mark.parametrize(
@@ -91,8 +100,13 @@ def test_clipping_can_be_set_and_turned_off_in_either_place(own, trainers, clipp
 
 @pytest.mark.parametrize("precision", ["bf16-true", "bf16-mixed", "64-true"])
 def test_every_precision_trains_and_validates(precision):
+    module, types = tiny(network_rate=0.02), set()
+    before = module.segmenter.backbone[0].weight.clone()
+    module.segmenter.backbone[0].register_forward_hook(
+        lambda layer, _, out: types.add(out.dtype) if layer.training else None
+    )
     metrics = fit(
-        tiny(),
+        module,
         precision=precision,
         max_steps=-1,
         max_epochs=1,
@@ -100,7 +114,14 @@ def test_every_precision_trains_and_validates(precision):
         limit_val_batches=1,
     ).callback_metrics
     assert metrics["train/loss"].isfinite()
-    assert 0 <= metrics["val/dice"] <= 1
+    assert types == {torch.float64 if precision == "64-true" else torch.bfloat16}
+    after = module.segmenter.backbone[0].weight
+    assert not torch.equal(after, before.to(after))
+    sample = SegmentationData(size=32).samples("val", None)[0]
+    found = module.segmenter.float().eval()(sample["image"][None]).mask[0] > 0.5
+    assert metrics["val/dice"] == pytest.approx(
+        dice(found.numpy(), sample["target"].numpy() > 0), abs=0.03
+    )
 
 
 def test_ddp_does_not_wait_for_an_encoders_unused_layers():
@@ -122,3 +143,36 @@ def test_saved_files_follow_the_umask(umask, mode):
     finally:
         os.umask(before)
     assert Path("a.safetensors").stat().st_mode & 0o777 == mode
+
+
+def test_options_survive_a_checkpoint_of_your_own_module():
+    class Mine(L.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.parts = torch.nn.ModuleDict({"refiner": TCGeodesicRefiner(features=4)})
+
+    mine, trainer = Mine(), L.Trainer(**QUIET)
+    keys = [*mine.state_dict()]
+    mine.parts.refiner.set_options(trust=0.3, landmarks=[[1, 2]])
+    trainer.strategy.connect(mine)
+    trainer.save_checkpoint("a.ckpt")
+    options = Mine.load_from_checkpoint("a.ckpt", weights_only=True).parts.refiner.options
+    assert (options.trust, options.landmarks.tolist()) == (0.3, [[1, 2]])
+    assert [*mine.state_dict()] == keys
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+def test_a_layer_frozen_in_eval_mode_stays_so_and_the_others_train(loaded):
+    network = torch.nn.Sequential(torch.nn.BatchNorm2d(3), torch.nn.BatchNorm2d(3), three_layers())
+    segmenter = TCSegmenter(network=network).train(not loaded)
+    network[0].requires_grad_(False).eval()
+    fit(SegmenterModule(segmenter, objective="network"))
+    assert [bool(layer.running_mean.any()) for layer in network[:2]] == [False, True]
+
+
+def test_a_checkpoint_leaves_frozen_encoders_out_and_opens_with_them(tiny_encoders):
+    segmenter = TCSegmenter(encoder=str(tiny_encoders[0]), size=32, decoder_channels=8)
+    fit(SegmenterModule(segmenter), max_steps=1).save_checkpoint("a.ckpt")
+    assert not [key for key in torch.load("a.ckpt")["state_dict"] if "frozen" in key]
+    loaded = SegmenterModule.load_from_checkpoint("a.ckpt").segmenter
+    assert all(map(torch.equal, loaded.parameters(), segmenter.parameters()))

@@ -16,8 +16,8 @@ from torch.utils.data import DataLoader
 
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.training import SegmentationData, SegmenterModule, TrainingCLI
-from tcrefine.training.datasets import Shapes, WithRoughMasks
-from tcrefine.training.rough import rough_logits
+from tcrefine.training.head.rough import rough_logits
+from tcrefine.training.head.samples import Shapes, WithRoughMasks
 from tests.drawn import QUIET, disc, painted
 
 ROOT = Path(__file__).parents[2]

@@ -1,0 +1,224 @@
+"""What a data folder holds: checked pairs, and their classes."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from skimage import measure
+from tqdm import tqdm
+
+from tcrefine.data.doubts import doubts_about
+from tcrefine.data.facts import Facts, Key, facts_of
+from tcrefine.data.pairs import Labelled, Pair, pairs_in, read_pair
+from tcrefine.io.folders import labelled_folders, labels_in
+from tcrefine.io.ignoring import Ignore
+from tcrefine.values.labels import IGNORE, VOID
+
+_FOLDERS = {
+    "train": ("train", "training"),
+    "val": ("val", "valid", "validation"),
+    "test": ("test", "testing"),
+}
+_MOST_CLASSES = 100
+_WHITES = {1, 255, 65535}  # how files spell "the object"
+
+
+@dataclass(frozen=True)
+class Inventory:
+    root: Path
+    splits: dict[str, list[Pair]]
+    facts: dict[Pair, Facts]
+    keys: tuple[Key, ...]  # classes 1, 2, ...; empty if every label is the one object
+    labels: tuple[int, ...]  # the masks' values for those
+    ignore: Ignore
+    instances: bool
+    notes: list[str]
+
+    @property
+    def classes(self) -> int:
+        """The network's channels."""
+        return len(self.keys) + 1
+
+    @property
+    def shown_labels(self) -> list[int | str]:
+        coloured = any(file.coloured for file in self.facts.values())
+        return [f"#{value:06x}" if coloured else value for value in self.labels]
+
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        keys = self.keys or {key for file in self.facts.values() for key in file.keys}
+        named = len(keys) == max(len(self.keys), 1) and any(isinstance(key, str) for key in keys)
+        return tuple(map(str, keys)) if named else None
+
+    def facts_in(self, split: str) -> list[Facts]:
+        return [self.facts[pair] for pair in self.splits[split]]
+
+    def read(self, pair: Pair) -> Labelled:
+        """With classes numbered from 0, or with a number for each instance."""
+        with warnings.catch_warnings(action="ignore"):  # they are among the notes
+            found = read_pair(pair, self.ignore, instances=self.instances)
+        labels = np.minimum(found.labels, 1)
+        if self.instances:
+            # One number may serve several objects, as in a mask of 0 and 255.
+            stored = np.maximum(found.labels, 0)
+            apart = measure.label(stored) if len(np.unique(stored)) <= 2 else stored
+            labels = np.where(found.labels == IGNORE, IGNORE, apart)
+        elif self.keys:
+            for key, label in self.facts[pair].keys.items():
+                labels[found.labels == label] = (
+                    self.keys.index(key) + 1 if key in self.keys else IGNORE
+                )
+        return found._replace(labels=labels if self.instances else labels.astype(np.int16))
+
+    def name(self, pair: Pair) -> str:
+        return pair.image.relative_to(self.root).as_posix()
+
+    def names(self) -> dict[str, list[str]]:
+        return {split: [*map(self.name, pairs)] for split, pairs in self.splits.items()}
+
+    def noting(self, *notes: str) -> "Inventory":
+        return replace(self, notes=[*self.notes, *notes])
+
+
+def some(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def _folders(root: Path) -> dict[str, Path]:
+    inside = {path.name.lower(): path for path in root.iterdir() if path.is_dir()}
+    found = {
+        split: inside[name]
+        for split, names in _FOLDERS.items()
+        for name in names[::-1]
+        if name in inside
+    }
+    return found if "train" in found else {"train": root}
+
+
+def _paired(root: Path, problems: dict[Path, str], notes: list[str]) -> dict[str, list[Pair]]:
+    splits, alone, unused = {}, [], []
+    for split, folder in _folders(root).items():
+        pairs, images = pairs_in(folder, problems)
+        used = {path for pair in pairs for path in pair}
+        unused += [
+            path.name
+            for path in labels_in(labelled_folders(folder)[1])
+            if path not in used and path.exists()
+        ]
+        alone += [image.name for image in images]
+        if pairs:
+            splits[split] = pairs
+    if "train" not in splits and not problems:
+        raise ValueError(f"No image in {root} has a mask of its name, such as {some(alone[:1])}.")
+    if alone:
+        notes.append(f"{len(alone)} image(s) have no mask, and are passed over: {some(alone)}.")
+    if unused := [name for name in unused if name not in alone]:
+        notes.append(f"These masks have no image: {some(unused)}.")
+    return splits
+
+
+def _checked(
+    pairs: list[Pair], ignore: Ignore, instances: bool, problems: dict[Path, str]
+) -> dict[Pair, Facts]:
+    found = {}
+    for pair in tqdm(pairs, "Checking", unit="pair", leave=False, disable=None):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", UserWarning)
+            try:
+                facts = facts_of(read_pair(pair, ignore, instances=instances), instances=instances)
+            except Exception as error:  # every bad pair is listed, not only the first
+                problems[pair.image] = str(error) or type(error).__name__
+                continue
+        found[pair] = facts._replace(notes=tuple(str(warning.message) for warning in caught))
+    return found
+
+
+def _odd_ones(found: dict[Pair, Facts]) -> dict[Path, str]:
+    """Files that differ from most in their kind or their channels. Grey and colour may mix."""
+    kinds = {
+        p: (f.spacing is not None, 3 if f.channels == 1 else f.channels) for p, f in found.items()
+    }
+    ((scans, channels), _), *_ = Counter(kinds.values()).most_common() or [((False, 3), 0)]
+    return {
+        pair.image: "volumes and 2D images cannot be mixed. Move it elsewhere."
+        if kind[0] != scans
+        else f"it has {found[pair].channels} channel(s), unlike most. Save all with the same."
+        for pair, kind in kinds.items()
+        if kind != (scans, channels)
+    }
+
+
+def _classes(files: list[Facts], binary: bool) -> dict[Key, int]:
+    """Each class with the label to write for it. Named classes are matched by their names."""
+    labels = dict(
+        sorted(
+            {item for file in files for item in file.keys.items()}, key=lambda i: (i[1], str(i[0]))
+        )
+    )
+    if not labels:
+        raise ValueError("Every mask is empty. The object's pixels must be above 0.")
+    spelt_apart = labels.keys() <= _WHITES and all(len(file.keys) < 2 for file in files)
+    if binary or len(labels) == 1 or spelt_apart:
+        return {}
+    if len(labels) > _MOST_CLASSES:
+        raise ValueError(
+            f"The masks hold {len(labels)} different labels, so they probably number objects, not "
+            "classes. Pass --instances to tell objects apart, or --binary to make them one class."
+        )
+    if len({*labels.values()}) < len(labels):  # folders that number their names each in its own way
+        return {key: number for number, key in enumerate(sorted(labels, key=str), 1)}
+    return labels
+
+
+def _are_grey_levels(files: list[Facts]) -> bool:
+    """Classes that are spread out for the eye, as 0, 128 and 255, have no "ignore" among them."""
+    values = {value for file in files for value in file.keys.values()}
+    return any(file.void for file in files) and 16 * len(values) < max(values, default=0) < VOID
+
+
+def take_inventory(
+    root: Path,
+    *,
+    binary: bool = False,
+    ignore: Ignore = "auto",
+    instances: bool = False,
+    only: str | None = None,
+) -> Inventory:
+    """Read every pair, and raise one error that lists all the bad ones.
+
+    If the folder has the split that is named as `only`, that alone is read.
+    """
+    root = _folders(root).get(only or "", root)
+    if binary and instances:
+        raise ValueError("--binary joins the objects that --instances tells apart. Give one.")
+    problems: dict[Path, str] = {}
+    notes: list[str] = []
+    splits = _paired(root, problems, notes)
+    pairs = [pair for part in splits.values() for pair in part]
+    found = _checked(pairs, ignore, instances, problems)
+    if ignore == "auto" and _are_grey_levels([*found.values()]):
+        ignore, found = None, _checked(pairs, None, instances, problems)
+    if problems := problems | _odd_ones(found):
+        lines = (f"  {path.relative_to(root)}: {cause}" for path, cause in sorted(problems.items()))
+        raise ValueError(
+            "\n".join([f"{len(problems)} pair(s) in {root} need mending or removing:", *lines])
+        )
+
+    files = list(found.values())
+    for note in Counter(note for file in files for note in file.notes):
+        notes.append(f"{some([p.mask.name for p in found if note in found[p].notes])}: {note}")
+    if ignore == "auto" and any(file.void for file in files):
+        notes.append(f"The label {VOID} is ignored. If it is a class, pass --ignore none.")
+    if undrawn := sum(file.undrawn for file in files):
+        notes.append(
+            f"{undrawn} slice(s) between drawn ones were never drawn, and are passed over."
+        )
+    classes = _classes(files, binary)
+    notes += doubts_about(files, classes=len(classes) + 1, instances=instances)
+    return Inventory(
+        root, splits, found, (*classes,), (*classes.values(),), ignore, instances, notes
+    )

@@ -1,0 +1,1 @@
+"""From an image as stored to logits and features. Nothing here knows a curve."""

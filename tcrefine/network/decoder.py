@@ -1,0 +1,119 @@
+"""DeepLabv3+ in small, over frozen encoders and one small trained encoder."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import TypeVar, cast
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tcrefine.imaging.resize import resize
+from tcrefine.network.frozen import Frozen
+from tcrefine.network.kept import Kept
+
+_Item = TypeVar("_Item")
+_NARROW, _FINE, _OUT, _EDGES = 32, 16, 24, 32  # channels
+_DROPOUT = 0.2
+
+
+def _block(
+    inputs: int, outputs: int, side: int = 3, *, stride: int = 1, dilation: int = 1
+) -> nn.Sequential:
+    padding = dilation * (side // 2)
+    convolution = nn.Conv2d(inputs, outputs, side, stride, padding, dilation, bias=False)
+    return nn.Sequential(convolution, nn.GroupNorm(4, outputs), nn.ReLU())
+
+
+def _readers(channels: Sequence[int], outputs: int) -> nn.ModuleList:
+    return nn.ModuleList(nn.Conv2d(inputs, outputs, 1, bias=False) for inputs in channels)
+
+
+def _total(layers: nn.ModuleList, maps: Sequence[Tensor], like: Tensor) -> Tensor:
+    parts = (resize(layer(x), like.shape[2:]) for layer, x in zip(layers, maps, strict=True))
+    return cast(Tensor, sum(parts))
+
+
+class SmallEncoder(nn.Module):
+    """Trained from nothing, on every channel. It gives maps at strides 4, 8 and 16."""
+
+    def __init__(self, planes: int, width: int) -> None:
+        super().__init__()
+        self.stages = nn.ModuleList(
+            [
+                nn.Sequential(nn.AvgPool2d(2), _block(planes, _FINE, stride=2)),
+                nn.Sequential(_block(_FINE, _NARROW, stride=2), _block(_NARROW, _NARROW)),
+                nn.Sequential(_block(_NARROW, width, stride=2), _block(width, width)),
+            ]
+        )
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        return [images := stage(images) for stage in self.stages]
+
+
+class Decoder(nn.Module):
+    """Gives features at stride 4: its own, and then `_EDGES` that are read off the finest maps."""
+
+    def __init__(self, fine: Sequence[int], deep: Sequence[int], width: int) -> None:
+        """The frozen maps' channels: the fine ones, at strides 4 and 8 in turn, and the rest."""
+        super().__init__()
+        self.deep = _readers(deep, width)
+        self.middle = _readers([*fine[1::2], _NARROW], _NARROW + _EDGES)
+        self.finest = _readers([*fine[::2], _FINE], _FINE + _EDGES)
+        self.norms = nn.ModuleList(nn.GroupNorm(4, c) for c in (width, _NARROW, _FINE, _EDGES))
+        self.pyramid = nn.ModuleList(_block(width, _NARROW, dilation=d) for d in (1, 2, 4))
+        self.join = _block(width + 3 * _NARROW, _NARROW, 1)
+        self.mix = nn.Sequential(_block(_NARROW + _FINE, _OUT), _block(_OUT, _OUT))
+
+    def forward(self, fine: list[Tensor], deep: list[Tensor], own: list[Tensor]) -> Tensor:
+        thinned = [F.dropout2d(x, _DROPOUT, self.training) for x in deep]
+        x = self.norms[0](_total(self.deep, thinned, own[2])).relu() + own[2]
+        x = self.join(torch.cat([x, *(layer(x) for layer in self.pyramid)], 1))
+        middle, wider = _total(self.middle, [*fine[1::2], own[1]], own[1]).split(_NARROW, 1)
+        finest, edges = _total(self.finest, [*fine[::2], own[0]], own[0]).split([_FINE, _EDGES], 1)
+        x = resize(x, middle.shape[2:]) + self.norms[1](middle).relu()
+        x = self.mix(torch.cat([resize(x, finest.shape[2:]), self.norms[2](finest).relu()], 1))
+        return torch.cat([x, self.norms[3](edges + resize(wider, edges.shape[2:])).relu()], 1)
+
+
+class FrozenNetwork(nn.Module):
+    """`encode` is the costly part, and never changes, so its result can be kept for `forward`."""
+
+    in_place = _EDGES  # the last features, which show the image and not the decoder's belief
+    kept: Kept | None = None  # for single images that several models will see
+
+    def __init__(
+        self,
+        frozen: Sequence[Frozen],
+        *,
+        shown: Sequence[int],
+        planes: int,
+        classes: int,
+        width: int,
+    ) -> None:
+        """Of the image's `planes`, the `frozen` encoders see the three that are `shown`."""
+        super().__init__()
+        self.frozen, self.shown = nn.ModuleList(frozen), list(shown)
+        self._is_fine = [n < part.fine for part in frozen for n in range(len(part.channels))]
+        self.trained = SmallEncoder(planes, width)
+        self.decoder = Decoder(*self._sorted([c for part in frozen for c in part.channels]), width)
+        self.head = nn.Conv2d(_OUT, classes, 1)
+
+    def _sorted(self, items: Sequence[_Item]) -> tuple[list[_Item], list[_Item]]:
+        pairs = list(zip(items, self._is_fine, strict=True))
+        return [x for x, fine in pairs if fine], [x for x, fine in pairs if not fine]
+
+    def encode(self, images: Tensor) -> list[Tensor]:
+        colours = images[:, self.shown]
+
+        def maps() -> list[Tensor]:
+            return [found for part in self.frozen for found in part(colours)]
+
+        if self.kept is None or len(images) > 1:
+            return maps()
+        key = hashlib.sha256(colours.detach().float().cpu().contiguous().numpy().data).hexdigest()
+        return [found.to(images) for found in self.kept.get(key[:32], maps)]
+
+    def forward(self, images: Tensor, encoded: Sequence[Tensor] | None = None) -> Tensor:
+        maps = self.encode(images) if encoded is None else [x.to(images.dtype) for x in encoded]
+        return self.head(self.decoder(*self._sorted(maps), self.trained(images))[:, :_OUT])

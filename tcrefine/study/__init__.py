@@ -1,0 +1,1 @@
+"""`ablate`: the method against its controls."""

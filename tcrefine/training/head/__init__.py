@@ -1,0 +1,1 @@
+"""Synthetic training for the colour head: generated shapes, and imperfect masks."""

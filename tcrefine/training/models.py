@@ -1,0 +1,82 @@
+"""The model that a run starts from."""
+
+import copy
+from dataclasses import replace
+
+from tcrefine.correction.head import Head
+from tcrefine.costs.learned import LearnedScore
+from tcrefine.data.plan import Plan, Start
+from tcrefine.layer.refiner import TCGeodesicRefiner
+from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.network.config import BackboneConfig
+from tcrefine.network.running import is_frozen
+
+_DECODER_CHANNELS = 64
+
+
+def start_of(segmenter: TCSegmenter | None) -> Start | None:
+    return Start(segmenter.config, is_frozen(segmenter.backbone)) if segmenter else None
+
+
+def has_trained_score(segmenter: TCSegmenter) -> bool:
+    score = segmenter.refiner.score
+    return isinstance(score, LearnedScore) and bool(score.out.weight.any())
+
+
+def new_segmenter(
+    plan: Plan, start: TCSegmenter | None, *, residual: bool = False, download: bool = True
+) -> TCSegmenter:
+    """A model with a learned score, and whichever of the start's weights still fit it."""
+    data = plan.data
+    before = start.config if start else BackboneConfig(plan.encoder, _DECODER_CHANNELS)
+    config = replace(
+        before,
+        classes=data.classes,
+        labels=None if data.labels == tuple(range(1, data.classes)) else tuple(data.shown_labels),
+        names=data.class_names,
+        instances=data.instances,
+        trained_on=tuple(
+            sorted({*before.trained_on, *(file.mark for file in data.facts_in("train"))})
+        ),
+        preparation=plan.preparation,
+    )
+    if config.feature_layer is None:
+        raise ValueError("The curve's cost needs the network's features. Name a feature_layer.")
+    own = copy.deepcopy(start.backbone) if start and config.architecture is None else None
+    if own is not None and data.instances != before.instances:
+        raise ValueError(
+            "Instances need a depth channel, which your network lacks. Use an architecture."
+        )
+    same = start is not None and (
+        own is not None or before.preparation.planes == plan.preparation.planes
+    )
+    segmenter = TCSegmenter(
+        network=own,
+        mean=before.mean if same else None,
+        std=before.std if same else None,
+        pretrained=plan.pretrained and download and start is None,
+        stored=(config, start._sources() if start else ()),
+    )
+    if (given := segmenter.config.classes) != data.classes and (given, data.classes) != (2, 1):
+        raise ValueError(
+            f"Your network gives {given} channel(s), and the data needs {data.classes}."
+        )
+    head = start is not None and isinstance(start.refiner.correction, Head)
+    segmenter.refiner = TCGeodesicRefiner(
+        features=segmenter.refiner.features, head=head, residual=residual
+    )
+    if start is not None:
+        shapes = {
+            name: getattr(value, "shape", None) for name, value in segmenter.state_dict().items()
+        }
+        same_role = has_trained_score(start) and start.refiner.is_residual == residual
+        fitting = {
+            name: value
+            for name, value in start.state_dict().items()
+            if name in shapes and shapes[name] == getattr(value, "shape", None)
+            and (same_role or not name.startswith("refiner.score."))
+        }  # fmt: skip
+        segmenter.load_state_dict(fitting, strict=False)
+        if plan.start and plan.start.frozen:
+            segmenter.backbone.requires_grad_(False)
+    return segmenter

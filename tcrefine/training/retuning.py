@@ -1,0 +1,85 @@
+"""`tune`: a model's options, chosen on labelled images."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from tcrefine.data.facts import Key
+from tcrefine.data.inventory import Inventory, some, take_inventory
+from tcrefine.data.pairs import data_folder
+from tcrefine.io.ignoring import Ignore
+from tcrefine.layer.checkpoint import Location
+from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.network.config import BackboneConfig
+from tcrefine.network.running import evaluating
+from tcrefine.training.cases import tuning_cases
+from tcrefine.training.models import has_trained_score
+from tcrefine.training.tuning import Tuned, tuned
+
+
+class Tuning(NamedTuple):
+    """What `tune` chose."""
+
+    options: dict[str, Any]
+    # Dice and boundary F of the "network", its "tidied" logits, any "watershed" and the "curve".
+    # For instances they are AP at an IoU of 0.5, and from 0.5 to 0.9.
+    scores: dict[str, list[float]]
+
+
+def _with_classes_of(config: BackboneConfig, data: Inventory) -> Inventory:
+    """Each class as the model numbers it: by its name or, with none, by its label."""
+    if config.classes <= 2 and not data.keys:
+        return data
+    present = {key for file in data.facts.values() for key in file.keys}
+    labels = [
+        int(v[1:], 16) if isinstance(v, str) else v
+        for v in config.labels or range(1, config.classes)
+    ]
+    keys: tuple[Key, ...] = (
+        config.names if config.names and present & {*config.names} else (*labels,)
+    )
+    if unknown := sorted(map(str, present - {*keys})):
+        raise ValueError(
+            f"The masks hold the class(es) {some(unknown)}, and the model knows "
+            f"{some([*map(str, keys)])}. Label them as its training masks were."
+        )
+    return replace(data, keys=keys)
+
+
+def retuned(model: TCSegmenter, data: Location, ignore: Ignore) -> Tuned:
+    if not isinstance(model, TCSegmenter):
+        raise TypeError(
+            f"tune needs a TCSegmenter, not a {type(model).__name__}. Load a file with "
+            "TCSegmenter.load, or wrap your own parts: TCSegmenter(network=..., refiner=..., "
+            "feature_layer=..., mean=..., std=...)."
+        )
+    config = model.config
+    binary = config.classes == 1 and not config.instances
+    found = take_inventory(
+        data_folder(data), binary=binary, ignore=ignore, instances=config.instances, only="val"
+    )
+    found = _with_classes_of(config, found)
+    pairs = found.splits["train"]
+    if not (fresh := [pair for pair in pairs if found.facts[pair].mark not in config.trained_on]):
+        warnings.warn(
+            "The model was trained on all these images, so they tune it badly.", stacklevel=3
+        )
+    with evaluating(model):
+        refiner = model.refiner
+        search = not refiner.is_residual and (not refiner.features or has_trained_score(model))
+        result = tuned(model, tuning_cases(found, fresh or pairs, model), search=search)
+    model.refiner.set_options(**result.options)
+    return result
+
+
+def tune(model: TCSegmenter, data: Location, *, ignore: Ignore = "auto") -> Tuning:
+    """Set the options of a model's refiner to those that do best on labelled images.
+
+    Args:
+        model: Any segmenter, also one around your own network and refiner. Its weights stay.
+        data: A folder with images/ and masks/, or with train/ and val/, of which val/ is used.
+            Images that `tcrefine train` trained this model on are left out.
+        ignore: The label that means "unknown", or None. By default 255, where there are classes.
+    """
+    found = retuned(model, data, ignore)
+    return Tuning(found.options, found.scores)

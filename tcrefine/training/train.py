@@ -1,0 +1,100 @@
+"""`train`: from a folder to a tuned model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from tcrefine.data.inventory import take_inventory
+from tcrefine.data.pairs import data_folder
+from tcrefine.data.plan import Wishes
+from tcrefine.data.views import Source
+from tcrefine.io.ignoring import Ignore
+from tcrefine.layer.checkpoint import Location
+from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.training.fitting import RESUME_POINT, is_single
+from tcrefine.training.folders import (
+    MODEL,
+    SPLIT,
+    TUNING,
+    UNTUNED,
+    check_whole,
+    kept_in,
+    short_hash,
+)
+from tcrefine.training.job import Job, claimed, make_job, say
+from tcrefine.training.runs import fitted, run, tuning_of
+from tcrefine.training.tuning import summary
+from tcrefine.training.unlabelled import model_labelled, unlabelled_files
+
+
+def _trial(job: Job, seed: int, training: Mapping[str, Any]) -> None:
+    say(job.plan)
+    with TemporaryDirectory() as name:
+        fitted(replace(job, kept=kept_in(Path(name))), Path(name), seed, training, "Trial")
+    say("The trial run passed, and nothing was saved. Leave out --trainer.fast_dev_run to train.")
+
+
+def _taught(
+    job: Job, folder: Path, seed: int, files: list[Path], steps: int | None
+) -> tuple[Job, list[Source]]:
+    """The job for a second model, and the images that a first one has labelled for it."""
+    run(job, folder / "first", seed, {"objective": "curve"}, "First model")
+    teacher = TCSegmenter.load(folder / "first" / MODEL)
+    more = model_labelled(teacher, files, folder / "model-labelled", job.plan.data)
+    job.kept.clear()
+    return replace(job, plan=job.plan.grown(len(more), steps), view_seed=~seed % 2**31), more
+
+
+def train(
+    data: Location,
+    out: Location,
+    wishes: Wishes | None = None,
+    *,
+    labels: int | None = None,
+    seed: int = 0,
+    binary: bool = False,
+    instances: bool = False,
+    ignore: Ignore = "auto",
+    start: Location | None = None,
+    objective: str = "curve",
+    unlabelled: Location | None = None,
+    self_contained: bool = False,
+    trainer: Mapping[str, Any] | None = None,
+) -> None:
+    """What `tcrefine train` does."""
+    folder, training, wishes = Path(out), {"objective": objective}, wishes or Wishes()
+    whole = take_inventory(data_folder(data), binary=binary, ignore=ignore, instances=instances)
+    job = make_job(
+        whole,
+        folder,
+        wishes,
+        start,
+        trainer or {},
+        labels=labels,
+        seed=seed,
+        test=False,
+        earlier=folder / SPLIT,
+    )
+    if job.trainer.get("fast_dev_run"):
+        return _trial(job, seed, training)
+    settings: dict[str, Any] = {"command": "train", "seed": seed, "objective": objective}
+    files = unlabelled_files(Path(unlabelled), job.plan.preparation.channels) if unlabelled else []
+    if files:
+        if not is_single(job.trainer):
+            raise ValueError("--unlabelled trains in one process. Leave --trainer.devices out.")
+        settings["unlabelled"] = short_hash([(file.name, file.stat().st_size) for file in files])
+    with claimed(job, folder, settings, (MODEL, UNTUNED, TUNING, SPLIT, RESUME_POINT)):
+        more: list[Source] = []
+        if (folder / MODEL).exists():
+            check_whole(folder / MODEL)
+            say("This run had already finished. For a new one, choose another -o.")
+        elif files:
+            job, more = _taught(job, folder, seed, files, wishes.steps)
+        elif (folder / RESUME_POINT).exists():
+            say("Resuming.")
+        if run(job, folder, seed, training, more=more, self_contained=self_contained):
+            job.kept.clear()
+            say(summary(tuning_of(folder), instances=instances, searched=objective == "curve"))
+            say(f"Next: tcrefine segment IMAGES --checkpoint {folder / MODEL} -o out/ --overlay")

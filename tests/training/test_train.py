@@ -1,0 +1,208 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from tcrefine import TCSegmenter
+from tcrefine.cli import main
+from tcrefine.data.inventory import take_inventory
+from tcrefine.data.plan import Wishes, make_plan
+from tcrefine.metrics import dice, instance_scores
+from tcrefine.network.decoder import FrozenNetwork
+from tcrefine.training import SegmenterModule
+from tcrefine.training.models import new_segmenter, start_of
+from tests.data.files import cells, save, shown, spot, spots, write
+from tests.drawn import disc
+
+QUICK = "--size 32 --trainer.accelerator cpu --trainer.precision 32"
+
+
+def train(line):
+    return main(f"train data {line} {QUICK}".split())
+
+
+@pytest.mark.parametrize("values", [(0, 128, 255), [(0, 0, 0), (255, 0, 0), (0, 0, 200)]])
+def test_a_folder_gives_a_model_that_writes_its_own_labels(folder, capsys, values, small_start):
+    folder(values=values)
+    assert train(f"-o run --steps 150 --from {small_start}") == 0
+    split, tuning = (json.loads(Path(f"run/{n}.json").read_text()) for n in ("split", "tuning"))
+    assert f"{len(split['train'])} train, {len(split['val'])} val" in capsys.readouterr().out
+    assert len({*split["train"], *split["val"]}) == 6
+    options = TCSegmenter.load("run/model.safetensors").refiner.options
+    assert {name: getattr(options, name) for name in tuning["options"]} == tuning["options"]
+
+    image, model = Path("data", split["val"][0]), "--checkpoint run/model.safetensors"
+    assert main(f"segment {image} {model} -o found.png".split()) == 0
+    found, truth = (
+        np.array(Image.open(p)) for p in ("found.png", f"data/masks/{image.stem}_mask.png")
+    )
+    assert (found == truth).mean() > 0.95
+    assert main(f"evaluate data/images data/masks {model}".split()) == 0
+    assert float(capsys.readouterr().out.split("Dice")[1].split()[0]) > 0.85
+
+
+def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(
+    folder, monkeypatch, capsys, small_start
+):
+    folder()
+    step, steps = SegmenterModule.training_step, []
+
+    def mortal(self, *batch):
+        steps.append(self.global_step)
+        if len(steps) == 3:
+            raise SystemExit
+        return step(self, *batch)
+
+    monkeypatch.setattr(SegmenterModule, "training_step", mortal)
+    line = f"--steps 4 --from {small_start}"
+    with pytest.raises(SystemExit):
+        train(f"-o run {line}")
+    assert train(f"-o run {line}") == train(f"-o run {line}") == 0
+    assert steps == [0, 1, 2, 2, 3]
+    assert train(f"-o whole {line}") == 0
+    ours, theirs = (
+        TCSegmenter.load(f"{n}/model.safetensors").parameters() for n in ("run", "whole")
+    )
+    assert all(map(torch.equal, ours, theirs))
+
+    assert train(f"-o run {line} --seed 1") == 2
+    assert "differs in: seed" in capsys.readouterr().err
+    Path("run/run.json").unlink()
+    assert train(f"-o run {line}") == 2
+
+
+def test_volumes_are_split_whole_and_segment_with_the_result(tmp_path, small_start, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    labels = np.dstack([disc((30, 40), 20, 15, r) for r in (0, 6, 9, 6)]).astype(np.uint8)
+    for part, values in (("images", labels * np.int16(900)), ("masks", labels)):
+        (tmp_path / "data" / part).mkdir(parents=True)
+        for name in "abc":
+            nibabel.Nifti1Image(values, np.diag([1, 2, 5, 1])).to_filename(
+                f"data/{part}/{name}.nii.gz"
+            )
+    assert train(f"-o run --steps 3 --from {small_start}") == 0
+    assert [len(part) for part in json.loads(Path("run/split.json").read_text()).values()] == [2, 1]
+    assert TCSegmenter.load("run/model.safetensors").config.spacing == 1
+    assert (
+        main(
+            ["segment", "data/images/a.nii.gz", "--checkpoint=run/model.safetensors", "-o", "a.nii"]
+        )
+        == 0
+    )
+    assert nibabel.load("a.nii").shape == labels.shape
+
+
+def test_fine_tuning_keeps_every_weight_that_fits(folder):
+    data = take_inventory(folder(values=(0, 1, 2)))
+    start = TCSegmenter.load("photo")
+    plan = make_plan(data, Wishes(), start_of(start))
+    old, new = start.state_dict(), new_segmenter(plan, start).state_dict()
+    changed = {name for name in old.keys() & new.keys() if not torch.equal(old[name], new[name])}
+    assert changed == {"backbone.segmentation_head.0.weight", "backbone.segmentation_head.0.bias"}
+    assert any(name.startswith("refiner.correction") for name in new)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_plain_objective_gives_the_tidied_network(folder, small_start, seed):
+    folder()
+    assert train(f"-o run --steps 60 --seed {seed} --objective network --from {small_start}") == 0
+    scores = json.loads(Path("run/tuning.json").read_text())["scores"]
+    assert scores["curve"][0] == pytest.approx(scores["tidied"][0], abs=0.01)
+    assert scores["tidied"][0] - 0.01 > scores["network"][0]
+    assert sum(scores["tidied"]) > sum(scores["network"])  # Dice plus F, which tuning raises
+    assert not TCSegmenter.load("run/model.safetensors").refiner.score.out.weight.any()
+
+
+def test_a_failed_download_names_the_way_on(folder, monkeypatch, capsys):
+    def offline(*_, **__):
+        raise ConnectionError
+
+    monkeypatch.setattr("timm.models._builder.load_pretrained", offline)
+    monkeypatch.setattr("tcrefine.network.hub._download", offline)
+    folder()
+    for encoder in ("", "--encoder tu-resnet18"):
+        assert train(f"-o run --steps 1 {encoder}") == 2
+        assert "--no-pretrained" in capsys.readouterr().err
+    assert train("-o run --steps 1 --no-pretrained") == 0
+
+
+def test_a_misspelt_trainer_setting_is_named(folder, capsys):
+    folder()
+    assert train("-o run --trainer.devcies 2") == 2
+    assert "devcies" in capsys.readouterr().err
+
+
+def test_two_processes_give_one_model(folder, small_start):
+    folder()
+    line = f"train data -o run --steps 2 --from {small_start} {QUICK}"
+    line += " --trainer.devices 2 --trainer.strategy ddp"
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
+    done = subprocess.run(
+        [sys.executable, "-m", "tcrefine", *line.split()],
+        env=environment,
+        timeout=400,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Plan") == done.stdout.count("Next:") == 1
+    assert TCSegmenter.load("run/model.safetensors").refiner.features == 8
+
+
+def test_frozen_encoders_see_each_view_once_and_unlabelled_images_join(
+    tmp_path, monkeypatch, capsys, tiny_encoders
+):
+    monkeypatch.chdir(tmp_path)
+    write("data", spots(6))
+    for n in range(3):
+        save(f"more/{n}", shown(spot(20 + n), n))
+    Path("more/bad.png").write_text("broken")
+    encode, seen = FrozenNetwork.encode, []
+    monkeypatch.setattr(
+        FrozenNetwork, "encode", lambda self, x: seen.append(len(x)) or encode(self, x)
+    )
+    monkeypatch.setattr("tcrefine.data.plan._VIEWS", lambda _: 16)
+    assert (
+        train(
+            f"-o run --steps 40 --encoder {tiny_encoders[0]}+{tiny_encoders[1]} --unlabelled more"
+        )
+        == 0
+    )
+    assert 2 * 16 < sum(seen) < 2 * 16 + 20  # of 320 that the steps drew
+    said = capsys.readouterr().out
+    assert "2 of 4 unlabelled" in said
+    assert "bad.png is passed over" in said
+    assert not Path("run/encoded").exists()
+    assert (
+        dice(TCSegmenter.load("run/model.safetensors").predict(shown(spot(40))).mask, spot(40))
+        > 0.9
+    )
+
+
+def test_instances_and_the_last_of_nine_channels_are_learned(tmp_path, monkeypatch, tiny_encoders):
+    monkeypatch.chdir(tmp_path)
+    write("data", map(cells, range(10)))
+    monkeypatch.setattr("tcrefine.data.plan._VIEWS", lambda _: 48)
+    line = f"train data -o run --instances --steps 80 --size 64 --encoder {tiny_encoders[1]}"
+    assert main(line.split()) == 0
+    model = TCSegmenter.load("run/model.safetensors")
+    scores = [
+        instance_scores(model.predict(image).mask, labels)
+        for image, labels in map(cells, (50, 51, 52))
+    ]
+    assert [(found.matches, found.false_finds) for found in scores] == [(2, 0)] * 3
+
+
+def test_the_matched_control_is_a_model_whose_score_corrects_its_logits(folder, small_start):
+    folder()
+    assert train(f"-o run --steps 5 --objective matched --from {small_start}") == 0
+    out = TCSegmenter.load("run/model.safetensors")(torch.rand(1, 3, 32, 32))
+    assert (out.logits - out.network_logits).abs().max() > 0.01
+    assert main(["segment", "data/images", "--checkpoint=run/model.safetensors", "-o", "out"]) == 0

@@ -1,0 +1,116 @@
+"""The finishes without a curve, the search, and `tune`."""
+
+import numpy as np
+import pytest
+import torch
+
+import tcrefine
+from tcrefine import TCSegmenter
+from tcrefine.arrays.predicting import options_for
+from tcrefine.arrays.sights import look
+from tcrefine.cli import main
+from tcrefine.data.inventory import take_inventory
+from tcrefine.imaging.resize import resize
+from tcrefine.metrics import label_scores
+from tcrefine.training.cases import Case, tuning_cases
+from tcrefine.training.search import Race, along
+from tcrefine.training.tidying import Tidy, tuned_tidy, tuned_watershed
+from tcrefine.training.tuning import tuned
+from tests.arrays.test_predicting import reader, soft
+from tests.data.files import spot, write
+from tests.drawn import disc, flower, hard_logits, image_tensor, soft_logits, three_layers
+
+
+@pytest.fixture
+def model():
+    return TCSegmenter(network=three_layers(), feature_layer="3")
+
+
+def case_of(model, logits, truth):
+    sight = look(model, image_tensor(truth)[0], options_for(model, {}), logits=logits)
+    return Case("a", None, sight, truth.astype(int))
+
+
+def test_each_rule_for_areas_does_what_it_says(model):
+    shape = (80, 120)
+    body, hole, pinhole = disc(shape, 40, 40, 35), disc(shape, 40, 40, 12), disc(shape, 40, 15, 2)
+    other, speck = disc(shape, 100, 30, 12), disc(shape, 100, 70, 2)
+    mask = body & ~hole & ~pinhole | other | speck
+    case = case_of(model, hard_logits(mask), mask)
+    for share, expected in ((0, mask), (0.02, body & ~hole | other), (1, body)):
+        np.testing.assert_array_equal(Tidy(min_piece=share).labels(model, case), expected)
+
+
+@pytest.mark.parametrize("odds", [4, 1 / 60])
+def test_tuning_undoes_a_bias_and_drops_a_speck(model, odds):
+    truth = flower()
+    speck = 20 * torch.from_numpy(disc(truth.shape, 5, 5, 3))
+    case = case_of(model, soft_logits(truth, 0) - np.log(odds) + speck, truth)
+    tidy = tuned_tidy(model, [case])
+    assert (tidy.threshold < 0.5) == (odds > 1)
+    assert label_scores(tidy.labels(model, case), truth * 1).boundary_f == 1
+
+
+def test_the_watershed_finds_the_scores_ridge_and_the_model_keeps_up_with_it(model):
+    truth, start = disc((96, 96), 48, 48, 30), disc((96, 96), 53, 45, 26)
+    radius = np.hypot(*(np.indices((96, 96)) - 48))
+    terms = torch.zeros(1, 5, 96, 96)
+    terms[0, 0] = torch.from_numpy(np.abs(radius - 30).clip(max=6) / 2)
+    case = case_of(model, soft_logits(start, 0), truth)
+    sight = case.sight._replace(reading=case.sight.reading._replace(terms=resize(terms, (96, 96))))
+    cases = [Case("a", None, sight, case.labels)]
+    assert cases[0].scores(tuned_watershed(model, cases, Tidy()).labels(model, cases[0]))[1] == 1
+    scores = tuned(model, cases, search=True).scores
+    assert scores["tidied"][1] < 0.6
+    assert sum(scores["curve"]) > sum(scores["watershed"]) - 0.005
+
+
+def test_a_misleading_score_is_turned_off_and_does_no_harm(model):
+    torch.nn.init.normal_(model.refiner.score.out.weight, std=3)
+    found = tuned(model, [case_of(model, soft_logits(flower(), 0), flower())], search=True)
+    assert (found.helps, found.options["trust"], found.options["flood"]) == (False, 0, 0)
+    assert found.scores["curve"] == pytest.approx(found.scores["tidied"], abs=0.005)
+
+
+def test_the_search_walks_to_the_top_and_gives_up_clear_losers_early():
+    calls = []
+
+    def merit(s, case):
+        calls.append((s["a"], s["b"], case))
+        return -((s["a"] - 4) ** 2) - (s["b"] + 2) ** 2
+
+    axes = [along(name, range(-5, 6)) for name in "ab"]
+    assert Race(merit, 40).climb({"a": 0, "b": 0}, axes) == {"a": 4, "b": -2}
+    assert len(calls) == len(set(calls))
+    assert sum(call[0] == 5 for call in calls) == 12
+
+
+def biased_folder(root):
+    """The labels are the pixels above 0.2, and the network's those above 0.5."""
+    images = [soft(spot(n, 64, 14), 4) for n in range(3)]
+    return write(root, [(image, image > 0.2) for image in images]), images[0]
+
+
+def test_tune_sets_the_options_of_your_own_model(tmp_path):
+    model, (root, image) = reader(), biased_folder(tmp_path)
+    before = label_scores(model.predict(image).mask, image > 0.2).dice
+    options, scores = tcrefine.tune(model, root)
+    assert options["threshold"] == model.refiner.options.threshold < 0.1
+    assert scores["network"][0] == pytest.approx(before, abs=0.02)
+    assert before < 0.85 < 0.97 < label_scores(model.predict(image).mask, image > 0.2).dice
+
+
+def test_the_command_tunes_a_copy_and_overwrites_nothing(folder, small_start, capsys):
+    line = f"tune {folder(2)} --checkpoint {small_start} -o tuned.safetensors".split()
+    assert main(line) == 0
+    band = TCSegmenter.load("tuned.safetensors").refiner.options.band_width
+    assert band is not None
+    assert f"band_width={band}" in capsys.readouterr().out
+    assert main(line) == 2
+
+
+def test_tuning_holds_no_more_cases_than_its_memory_allows(tmp_path, monkeypatch):
+    data = take_inventory(biased_folder(tmp_path)[0])
+    assert len(tuning_cases(data, data.splits["train"], reader())) == 3
+    monkeypatch.setattr("tcrefine.training.cases._MOST_BYTES", 1000)
+    assert len(tuning_cases(data, data.splits["train"], reader())) == 1
