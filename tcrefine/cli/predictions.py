@@ -98,13 +98,14 @@ class Model:
         self._images, self._frame = Partners(arguments.inputs), arguments.mask_frame
         self._model = TCSegmenter.load(arguments.checkpoint, **options_of(arguments))
         config = self._model.config
-        self.instances = getattr(config, "instances", False)
-        if self.instances or config.classes == 1:
-            self.side = Side(labels={1}, numbered=self.instances, whites=int(not self.instances))
+        self.instances, stored = config.instances, config.labels or range(1, max(config.classes, 2))
+        if self.instances:
+            self.side = Side(labels={1}, numbered=True)
         else:
-            labels = config.labels or range(1, config.classes)
-            numbers = {int(v[1:], 16) if isinstance(v, str) else v for v in labels}
-            self.side = Side(labels=numbers, coloured=isinstance(labels[0], str))
+            labels = [int(v[1:], 16) if isinstance(v, str) else v for v in stored]
+            plain = config.classes == 1 and not (config.labels or config.names)
+            self.side = Side(labels={*labels}, whites=plain, coloured=isinstance(stored[0], str))
+            self.side.add_names(dict(zip(labels, config.names or (), strict=False)))
 
     def pair(self, file: Path, kind: str) -> Pair:
         image = read(self._images.of(file), channels=self._model.preparation.channels)

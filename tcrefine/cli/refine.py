@@ -57,11 +57,10 @@ def run_refine(arguments: Namespace) -> int:
     def outcome(image: Record, mask: Mask, classes: Mask) -> Outcome:
         unknown = unknown_pixels(mask, arguments.ignore, folder=arguments.mask)
         before, contours = _known(mask, unknown), []
-        run = partial(refine, refiner=refiner, ignore=None, **options)
         if len(image.shape) == 3:
             after = refine_volume(image, before, refiner, **options)
         else:
-            result = run(image, before)
+            result = refine(image, before, refiner=refiner, ignore=None, **options)
             after, contours = result.mask, result.contours
         categories = _categories(classes) if instances else None
         return Outcome(

@@ -39,4 +39,4 @@ def shape_scores(predicted: Array, labels: Array) -> ShapeScores:
     """
     predicted = known_part(predicted, labels)
     scores = [_compared(predicted == c, labels == c) for c in class_dice(predicted, labels)]
-    return ShapeScores(*np.mean(scores or [(0.0, 0.0, 1.0)], axis=0).tolist())
+    return ShapeScores(*np.mean(scores or [ShapeScores(0.0, 0.0, 1.0)], axis=0).tolist())

@@ -3,13 +3,20 @@
 import csv
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import nrrd
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
+from tcrefine import TCSegmenter
+from tcrefine.arrays.predicting import Prediction
 from tcrefine.cli import main
+from tcrefine.network.config import BackboneConfig
+from tcrefine.network.preparation import Preparation
+from tests.cli.found import drawn
 
 BOXES = {"dog": (4, 6, 24, 30), "cat": (30, 10, 50, 34)}  # left, top, right, bottom
 
@@ -116,3 +123,55 @@ def test_a_scan_of_two_channels_is_one_case_and_keeps_its_format():
     assert sum(float(r["volume"]) for r in rows("out/x.measures.csv")) == pytest.approx(
         2880, rel=0.03
     )
+
+
+def test_segment_writes_the_soft_map_and_each_contours_confidence():
+    assert run("segment images -o out --probability --measure --review") == 0
+    soft, mask = tifffile.imread("out/a.probability.tif"), np.array(Image.open("out/a.png")) > 0
+    assert (soft.dtype, soft.shape) == (np.float32, mask.shape)
+    assert 0 <= soft[~mask].mean() < 0.5 < soft[mask].mean() <= 1
+    (entry,) = rows("out/review.csv")
+    assert int(entry["objects"]) == len(rows("out/a.measures.csv")) > 0
+    assert all(0 <= float(r["confidence"]) <= 1 for r in [entry, *rows("out/a.measures.csv")])
+
+
+@pytest.fixture
+def model(monkeypatch):
+    """Makes every checkpoint a model that predicts the given mask."""
+
+    def install(mask, network, **config):
+        found = drawn(mask)
+        names = dict(enumerate(config.get("names", ()), 1))
+        result = Prediction(
+            mask, np.float32(mask > 0), found.contours, 0.5, network, network,
+            instances=config.get("instances", False), names=names,
+        )  # fmt: skip
+        stand_in = SimpleNamespace(
+            config=BackboneConfig(**config), preparation=Preparation(), predict=lambda _: result
+        )
+        monkeypatch.setattr(TCSegmenter, "load", lambda *_: stand_in)
+
+    return install
+
+
+def test_a_models_classes_are_scored_and_written_by_their_names(model):
+    mask = (IMAGE == 140) + 2 * (IMAGE == 230)
+    model(mask, mask, classes=3, names=("dog", "cat"))
+    save("labels", labelme)  # in which the cat is class 1
+    assert run("evaluate images labels --checkpoint m -o scores.csv") == 0
+    assert rows("scores.csv")[0]["dice"] == "1.0"
+    assert run("segment images --checkpoint m -o out --measure") == 0
+    assert [row["class"] for row in rows("out/a.measures.csv")] == ["dog", "cat"]
+
+
+def test_an_instance_model_is_scored_against_the_pieces_of_its_network(model):
+    cells = (IMAGE == 140) * np.where(np.arange(40)[:, None] < 18, 300, 2) + (IMAGE == 230)
+    model(cells, cells > 0, instances=True)
+    halves = [("dog", (4, 6, 24, 18)), ("dog", (4, 18, 24, 30))]
+    save("labels", labelme, [*halves, ("dog", BOXES["cat"])])
+    assert run("evaluate images labels --checkpoint m -o scores.csv") == 0
+    (row,) = rows("scores.csv")
+    assert (row["ap"], row["baseline_ap"]) == ("1.0", "0.25")
+    assert run("segment images --checkpoint m -o out --measure --overlay --review") == 0
+    np.testing.assert_array_equal(Image.open("out/a.png"), cells)
+    assert [row["object"] for row in rows("out/a.measures.csv")] == ["1", "2", "300"]
