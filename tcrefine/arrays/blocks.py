@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage import measure
 
 from tcrefine._types import Array, Floats
-from tcrefine.arrays.instances import _with_statuses
+from tcrefine.arrays.instances import with_statuses
 from tcrefine.arrays.windows import Window, corner_of
 from tcrefine.geometry.contours import Contour, level_lines
 
@@ -111,7 +111,7 @@ class _Mosaic:
         near = [c for c in self.cut if ((low < c.points.max(0)) & (c.points.min(0) < high)).all()]
         confidence = min((c.confidence for c in near), default=0.0)
         self.contours += [
-            replace(c, confidence=confidence) for c in _with_statuses(rings, near, label)
+            replace(c, confidence=confidence) for c in with_statuses(rings, near, label)
         ]
 
 

@@ -81,7 +81,7 @@ def _share_out(given: Ints, bids: _Bids, windows: dict[int, Window]) -> Ints:
     return filled(owner, owner == 0) * ~_background(given, owner > 0)
 
 
-def _with_statuses(rings: list[Floats], curves: list[Contour], label: int) -> list[Contour]:
+def with_statuses(rings: list[Floats], curves: list[Contour], label: int) -> list[Contour]:
     """The rings as contours. The largest along each of `curves` takes its status."""
     source = np.repeat(np.arange(len(curves)), [len(curve.points) for curve in curves])
     tree = KDTree(np.concatenate([np.zeros((0, 2)), *(curve.points for curve in curves)]))
@@ -123,6 +123,6 @@ def refine_instances(classes: Ints, refine: Refine) -> tuple[Ints, list[Contour]
         size = np.abs(bids.share[window] - 0.5) + 1e-6
         lines = level_lines(np.where(owner[window] == number, size, -size))
         rings = [line + corner_of(window) for line in lines]
-        contours += _with_statuses(rings, curves, int(class_of[number]))
+        contours += with_statuses(rings, curves, int(class_of[number]))
     contours.sort(key=lambda contour: (contour.label, -abs(signed_area(contour.points))))
     return class_of.astype(np.int32)[owner], contours
