@@ -15,11 +15,10 @@ from benchmarks.report import Row
 from tcrefine import Contour, TCSegmenter
 from tcrefine._types import Array, Bools
 from tcrefine.arrays.pixels import as_batch
-from tcrefine.arrays.scans import view_scan
+from tcrefine.arrays.scans import main_cluster, slices_of
+from tcrefine.data.pairs import Pair, data_folder, pairs_in, read_pair
 from tcrefine.geometry.contours import signed_area
 from tcrefine.io.folders import stem
-from tcrefine.io.labelled import data_folder, labelled_pairs, read_labels
-from tcrefine.io.volumes import read_volume
 from tcrefine.metrics import dice, score_rows
 
 # From logits (1, 1, H, W) and an image (1, 3, H, W) to a mask, and its contours if it has any.
@@ -36,11 +35,20 @@ class Case:
     assemble: Callable[[list[Bools]], Array]
 
 
-def _patient(image: Path, mask: Path, segmenter: TCSegmenter) -> Case:
-    scan = read_volume(image)
-    view = view_scan(scan.values, scan.spacing, segmenter)
-    inputs = list(zip(view.logits.split(1), view.images.split(1), strict=True))
-    return Case(stem(image), inputs, read_labels(mask), lambda masks: view.restore(np.stack(masks)))
+def _patient(pair: Pair, segmenter: TCSegmenter) -> Case:
+    scan = read_pair(pair)
+    slices = slices_of(segmenter, scan.record)
+    images = [slices.stack.planes(z)[None] for z in range(len(slices))]
+    logits = (
+        map(segmenter.network_logits, images) if slices.logits is None else slices.logits.split(1)
+    )
+
+    def assemble(masks: list[Bools]) -> Array:
+        mask = np.stack(masks, 2)
+        mask = mask & main_cluster(mask, mask) if segmenter.config.window else mask
+        return slices.restored(mask.astype(np.uint8))
+
+    return Case(stem(pair.image), list(zip(logits, images, strict=True)), scan.labels, assemble)
 
 
 @cache
@@ -48,7 +56,7 @@ def _patient(image: Path, mask: Path, segmenter: TCSegmenter) -> Case:
 def cases(data: str, split: str, checkpoint: Path) -> list[Case]:
     segmenter = TCSegmenter.load(checkpoint)
     if data == "heart":
-        return [_patient(*pair, segmenter) for pair in labelled_pairs(data_folder(data) / split)]
+        return [_patient(pair, segmenter) for pair in pairs_in(data_folder(data) / split)[0]]
     batches = [(photo, as_batch(photo.image)) for photo in photos(split)]
     return [
         Case(p.name, [(segmenter.network_logits(x), x)], p.label, lambda m: m[0])

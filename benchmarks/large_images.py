@@ -19,7 +19,7 @@ from benchmarks.usage import measured
 from tcrefine import TCGeodesicRefiner
 from tcrefine._types import Bools, Floats
 from tcrefine.metrics import binary_scores
-from tcrefine.training.rough import block_means
+from tcrefine.training.head.rough import block_means
 
 _SHAPE, _ACROSS, _ZOOM = (300, 400), 4, 3
 _ZOOMED, _TIMED = 32, 3  # how many photos are enlarged, for accuracy and for speed

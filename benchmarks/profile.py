@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from benchmarks.report import table
 
 _STAGES = {
-    "correcting the logits (the head)": "tcrefine.layer.refiner.correct_channels",
+    "correcting the logits (the head)": "tcrefine.layer.reading.correct_channels",
     "pieces, skeletons, priors and bands": "tcrefine.layer.rounds.lay_out",
     "costs": "tcrefine.costs.score.OrientationScore.cost",
     "source and cut": "tcrefine.geometry.closed.choose_cut",
@@ -23,7 +23,7 @@ _STAGES = {
     "march": "tcrefine.solver.geodesic.march",
     "walk back": "tcrefine.solver.geodesic.walk_back",
     "rasterising": "tcrefine.solver.geodesic.winding_number",
-    "contours": "tcrefine.layer.refiner.all_contours",
+    "contours": "tcrefine.layer.drawing.all_contours",
 }
 
 
