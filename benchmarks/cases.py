@@ -45,7 +45,7 @@ def _patient(pair: Pair, segmenter: TCSegmenter) -> Case:
 
     def assemble(masks: list[Bools]) -> Array:
         mask = np.stack(masks, 2)
-        mask = mask & main_cluster(mask, mask) if segmenter.config.window else mask
+        mask = mask & main_cluster(mask, mask) if segmenter.preparation.window else mask
         return slices.restored(mask.astype(np.uint8))
 
     return Case(stem(pair.image), list(zip(logits, images, strict=True)), scan.labels, assemble)
