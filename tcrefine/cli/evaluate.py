@@ -46,6 +46,9 @@ def _comparisons(
 
 
 def run_evaluate(arguments: Namespace) -> int:
+    for path in (arguments.inputs, arguments.labels, arguments.baseline):
+        if path and not path.exists():
+            raise FileNotFoundError(f"{path} does not exist. Check the path.")
     _check_table(arguments)
     files = labels_in(arguments.labels)
     inputs = (files_in if arguments.checkpoint else labels_in)(arguments.inputs)

@@ -177,6 +177,7 @@ def test_evaluate_scores_folders_and_checkpoints(capsys):
     ("line", "message"),
     [
         ("segment missing.png -o out", "missing.png is not a file"),
+        ("evaluate missing labels", "missing does not exist"),
         ("segment images -o one.png", "must be a folder"),
         ("segment images/a.PNG -o mask.jpg", "would blur"),
         ("segment images/a.PNG -o labels/a.png", "--overwrite"),
