@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tcrefine.data.views import Sample
 from tcrefine.geometry.contours import Contour
+from tcrefine.imaging.filters import dilated
 from tcrefine.layer.finish import tied
 from tcrefine.layer.outputs import RefinerOutput
 from tcrefine.layer.parts import TRAINING_OPTIONS
@@ -16,7 +17,7 @@ from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.losses.geodesic import GeodesicLoss
 from tcrefine.training.bending import bent
 
-_DEPTH_WEIGHT = 6.0
+_DEPTH_WEIGHT, _AT_CONTACT, _CONTACT_REACH = 6.0, 8.0, 3
 
 
 class Schedule(NamedTuple):
@@ -34,6 +35,14 @@ def _only(loss: GeodesicLoss, *names: str) -> GeodesicLoss:
     part = copy.copy(loss)
     part.weights = {name: weight * (name in names) for name, weight in loss.weights.items()}
     return part
+
+
+def _depth_loss(depth: Tensor, batch: Sample) -> Tensor:
+    """Few pixels lie where instances touch, and those alone decide whether they are told apart."""
+    contact = dilated(batch["target"] - batch["parted"] > 0.2, _CONTACT_REACH)
+    weight = batch["weight"].float() * (1 + _AT_CONTACT * contact)
+    entropy = F.binary_cross_entropy_with_logits(depth.float(), batch["depth"].float(), weight)
+    return _DEPTH_WEIGHT * entropy
 
 
 def _with_rough(own: Tensor | None, batch: Sample, count: int) -> Tensor:
@@ -68,10 +77,7 @@ def loss_parts(
             image, batch.get("encoded", ()), tap=step.objective != "network"
         )
         if depth is not None:
-            entropy = F.binary_cross_entropy_with_logits(
-                depth.float(), batch["depth"].float(), truth[1].float()
-            )
-            parts["depth"] = _DEPTH_WEIGHT * entropy
+            parts["depth"] = _depth_loss(depth, batch)
     if step.objective == "network" or not step.score:
         assert own is not None
         pixel = loss.on_logits(own, *truth)

@@ -1,0 +1,60 @@
+"""Models from `tcrefine train`, and each image's scores with and without the curve."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from benchmarks.report import RESULTS, RUNS, Row, cached_rows, read_rows, write_rows
+from tcrefine import TCSegmenter
+from tcrefine.arrays.confidence import confidence_of
+from tcrefine.cli import main
+from tcrefine.data.inventory import take_inventory
+from tcrefine.data.pairs import data_folder
+from tcrefine.study.scoring import scored
+from tcrefine.training.cases import Case, cases_of
+from tcrefine.training.runs import tuning_of
+from tcrefine.training.tuning import curve_labels, network_labels
+
+
+def trained(name: str, data: str | Path, flags: str = "") -> Path:
+    """The run's folder. It resumes, and a finished one is left as it is."""
+    folder = RUNS / "train" / name
+    if not (folder / "model.safetensors").exists() and main(["train", str(data), "-o", str(folder), *flags.split()]):
+        raise SystemExit(f"{name} could not be trained.")
+    return folder
+
+
+@torch.no_grad()
+def _rows(folder: Path, data: str, split: str) -> list[Row]:
+    model, tuned = TCSegmenter.load(folder / "model.safetensors"), tuning_of(folder)
+    found = take_inventory(data_folder(data), instances=model.config.instances, only=split)
+    confidences = {}
+
+    def curve(case: Case):
+        labels, probability = curve_labels(model, {}, case), case.sight.reading.logits[0, 0].sigmoid()
+        confidences[case.name, case.slice] = confidence_of(labels, probability.numpy())
+        return labels
+
+    def cases() -> Iterator[Case]:
+        for pair in found.splits["train"]:
+            yield from cases_of(found, pair, model)
+
+    methods = {"network": partial(network_labels, model), "tidied": partial(tuned.tidy.labels, model)}
+    if tuned.flooded:
+        methods["watershed"] = partial(tuned.flooded.labels, model)
+    rows = scored(methods | {"curve": curve}, cases())
+    return [row | {"confidence": confidences[row["name"], row.get("slice")]} for row in rows]
+
+
+def scores(name: str, data: str, flags: str, split: str, *, source: Path | None = None) -> list[Row]:
+    """Those of `test` are kept in the results, and are not measured again while they are there."""
+    published = RESULTS / f"train-{name}.csv"
+    if split == "test" and published.exists():
+        return read_rows(published)
+    folder = trained(name, source or data, flags)
+    rows = cached_rows(folder / f"{split}.csv", partial(_rows, folder, data, split))
+    if split == "test":
+        write_rows(published, rows)
+    return rows
