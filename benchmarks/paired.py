@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.report import Row
-from tcrefine.experiments.statistics import difference
+from tcrefine.metrics import difference
 
 
 def column(rows: list[Row], key: str) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tcrefine._types import Bools, Floats
-from tcrefine.io.labelled import data_folder, labelled_pairs, read_labelled_photo
+from tcrefine.data.pairs import data_folder, pairs_in, read_pair
 
 
 class Photo(NamedTuple):
@@ -16,11 +16,10 @@ class Photo(NamedTuple):
 
 
 @cache
-def photos(split: str) -> list[Photo]:
+def photos(split: str, data: str = "msra") -> list[Photo]:
     found = []
-    for image, mask in labelled_pairs(data_folder("msra") / split):
-        pixels, labels = read_labelled_photo(image, mask)
-        found.append(
-            Photo(image.stem, np.broadcast_to(pixels, (*labels.shape, 3)).copy(), labels > 0)
-        )
+    for pair in pairs_in(data_folder(data) / split)[0]:
+        record, labels, *_ = read_pair(pair)
+        pixels = np.broadcast_to(record.pixels, (*labels.shape, 3)).copy()
+        found.append(Photo(pair.image.stem, pixels, labels > 0))
     return found

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tcrefine._files import write_text
+from tcrefine.io.tables import as_csv
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS, RUNS, DOCS = ROOT / "benchmarks" / "results", ROOT / "runs", ROOT / "docs"
@@ -37,8 +38,6 @@ def report(split: str, section: str, text: str) -> None:
 
 
 def write_rows(path: Path, rows: Sequence[Row]) -> None:
-    from tcrefine.io.exports import as_csv
-
     write_text(path, as_csv(rows), overwrite=True)
 
 

@@ -9,8 +9,8 @@ from scipy import ndimage, special
 
 from tcrefine._files import write_text
 from tcrefine._types import Bools, Floats
-from tcrefine.experiments import crf
-from tcrefine.experiments.crf import Crf
+from tcrefine.study import crf
+from tcrefine.study.crf import Crf
 from tcrefine.metrics import Scores
 
 
@@ -26,7 +26,8 @@ def tuned_crf(path: Path, score: Callable[[Crf], list[Scores]], start: Crf) -> C
     if not path.exists():
         print(f"Tuning {path.name}", flush=True)
         best = crf.tuned_crf(
-            lambda trial: float(np.mean([s.dice + s.boundary_f / 6 for s in score(trial)])),
+            lambda trial, _: float(np.mean([s.dice + s.boundary_f / 6 for s in score(trial)])),
+            1,
             start,
             1.6,
         )

@@ -20,8 +20,7 @@ from tcrefine import TCSegmenter, refine
 from tcrefine._types import Array
 from tcrefine.arrays.pixels import as_batch
 from tcrefine.geometry.contours import level_lines, signed_area
-from tcrefine.io.labelled import data_folder, labelled_pairs, read_labelled_photo
-from tcrefine.layer.backbone import BackboneConfig
+from tcrefine.network.config import BackboneConfig
 from tcrefine.losses.pixel import pixel_loss
 from tcrefine.losses.targets import Target
 from tcrefine.metrics import Scores, binary_scores, mean_and_error
@@ -129,10 +128,9 @@ def _measure(kind: str, method: str, split: str, refiner: str) -> list[Row]:
 
 def _given_the_label(data: str, split: str, refiner: str) -> list[Row]:
     rows = []
-    for paths in labelled_pairs(data_folder(data) / split):
-        image, labels = read_labelled_photo(*paths)
-        scores = binary_scores(refine(image, labels > 0, refiner=refiner).mask, labels > 0)
-        rows.append({"name": paths[0].stem, **scores._asdict()})
+    for name, image, label in photos(split, data):
+        scores = binary_scores(refine(image, label, refiner=refiner).mask, label)
+        rows.append({"name": name, **scores._asdict()})
     return rows
 
 

@@ -26,9 +26,11 @@ from benchmarks.report import (
     write_rows,
 )
 from benchmarks.rivals import Crf, dense_crf, tuned_crf
-from tcrefine import TCGeodesicRefiner
-from tcrefine.experiments.cases import Case
-from tcrefine.experiments.tidying import Tidy, tuned_tidy
+from tcrefine import TCGeodesicRefiner, TCSegmenter
+from tcrefine.arrays.sights import Sight
+from tcrefine.layer.reading import Reading
+from tcrefine.training.cases import Case
+from tcrefine.training.tidying import tuned_tidy
 from tcrefine.metrics import Scores
 
 _DATA = {"photo": "msra", "atrium": "heart"}
@@ -39,7 +41,7 @@ Logits = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 
 def _alone() -> Method:
-    return lambda z, x: (Tidy().labels(z) > 0, [])
+    return lambda z, x: ((z[0, 0] > 0).numpy(), [])
 
 
 def _crf(data: str, weights: Path, stored: Path) -> Method:
@@ -68,11 +70,14 @@ def _tidied(data: str, weights: Path, logits: Logits) -> Method:
         for z in np.flatnonzero(case.labels.any((0, 1))):
             restore = partial(lambda case, mask: case.assemble([mask > 0])[:, :, 0], case)
             found.append((z, case.inputs[z], case.labels[:, :, z], restore))
-    tidy = tuned_tidy(
-        [Case("", n, x, logits(z, x), None, *rest) for n, (z, x), *rest in found[::2]]
-    )
+    model = TCSegmenter.load(weights)
+
+    def sight(z: torch.Tensor, x: torch.Tensor) -> Sight:
+        return Sight(Reading(z, logits(z, x), x), z)
+
+    tidy = tuned_tidy(model, [Case("", n, sight(*both), *rest) for n, both, *rest in found[::2]])
     print(tidy)
-    return lambda z, x: (tidy.labels(logits(z, x)) > 0, [])
+    return lambda z, x: (tidy.labels(model, Case("", None, sight(z, x), np.zeros(0))) > 0, [])
 
 
 def _curves(refiner: TCGeodesicRefiner) -> Method:

@@ -16,8 +16,9 @@ from tcrefine.arrays.pixels import as_batch
 from tcrefine.arrays.redrawing import redraw
 from tcrefine.arrays.scans import slices_of
 from tcrefine.arrays.support import is_unfounded
-from tcrefine.arrays.windows import Window, place_options, seen_from
+from tcrefine.arrays.windows import Window, place_options, seen_from, warn_off_labels
 from tcrefine.geometry.contours import Contour
+from tcrefine.geometry.landmarks import one_warning
 from tcrefine.io.records import Record
 from tcrefine.layer.checkpoint import Location, bundled_names, read_checkpoint
 from tcrefine.layer.outputs import RefinerOutput, hard_labels
@@ -98,6 +99,7 @@ def _refine_classes(
         return hard_labels(out.mask)[0].cpu().numpy(), out.contours[0]
 
     maps = place_options(module.options, options, classes.numbers.shape)
+    warn_off_labels(maps, classes.numbers)
 
     def refine_one(window: Window, mask: Bools) -> tuple[Floats, list[Contour]]:
         out = run(hard_logits(mask, 2), pixels[window], **seen_from(window, maps))
@@ -120,6 +122,7 @@ def _guarded(
     return index, contours
 
 
+@one_warning()
 def refine(
     image: ArrayLike | Record,
     mask: ArrayLike,

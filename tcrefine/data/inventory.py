@@ -13,6 +13,7 @@ from tqdm import tqdm
 from tcrefine.data.doubts import doubts_about
 from tcrefine.data.facts import Facts, Key, facts_of
 from tcrefine.data.pairs import Labelled, Pair, pairs_in, read_pair
+from tcrefine.io.correcting import is_untouched
 from tcrefine.io.folders import labelled_folders, labels_in
 from tcrefine.io.ignoring import Ignore
 from tcrefine.values.labels import IGNORE, VOID
@@ -115,6 +116,9 @@ def _paired(root: Path, problems: dict[Path, str], notes: list[str]) -> dict[str
         raise ValueError(f"No image in {root} has a mask of its name, such as {some(alone[:1])}.")
     if alone:
         notes.append(f"{len(alone)} image(s) have no mask, and are passed over: {some(alone)}.")
+    masks = {pair.mask for pairs in splits.values() for pair in pairs}
+    if ours := sorted(m.name for m in masks if m.suffix == ".json" and m.is_file() and is_untouched(m)):
+        notes.append(f"{some(ours)}: these are a model's own outlines, which nobody has saved since.")
     if unused := [name for name in unused if name not in alone]:
         notes.append(f"These masks have no image: {some(unused)}.")
     return splits

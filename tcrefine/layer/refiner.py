@@ -11,6 +11,7 @@ from tcrefine.correction.colour import ColourCorrection
 from tcrefine.correction.head import HARMONICS, Head
 from tcrefine.costs.learned import LearnedScore
 from tcrefine.costs.score import OrientationScore
+from tcrefine.geometry.landmarks import one_warning
 from tcrefine.imaging.logits import object_logits
 from tcrefine.layer.checkpoint import (
     Checkpoint,
@@ -91,7 +92,6 @@ class TCGeodesicRefiner(nn.Module):
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={getattr(v, 'shape', v)!r}" for k, v in self._given.items())
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def forward(
         self,
         logits: Tensor,
@@ -109,6 +109,14 @@ class TCGeodesicRefiner(nn.Module):
         `options` hold for this call alone, which suits maps and landmarks.
         """
         check_not_traced()
+        # As a decorator, this would import torch's compiler, which takes as long as torch does.
+        run = torch.compiler.disable(self._batch) if torch.compiler.is_compiling() else self._batch
+        return run(logits, image, features, curves, options)
+
+    @one_warning()
+    def _batch(
+        self, logits: Tensor, image: Tensor, features: Tensor | None, curves: bool, options: dict[str, Any]
+    ) -> RefinerOutput:
         chosen = self._options(options) if options else self.options
         check_pair(logits, image)
         check_features(features, self.features, logits)

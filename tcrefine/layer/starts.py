@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy import ndimage
+import scipy
 from torch import Tensor
 
 from tcrefine._types import Bools, Floats
@@ -20,7 +20,7 @@ _LEAST_BLUR = 0.7  # pixels; it takes the staircase off a flooded outline
 def _unconvincing(logits: Floats, probability: Floats, options: Options) -> Bools:
     """The pixels of the pieces and holes of (H, W) that have too little evidence."""
     inside = logits > 0
-    pieces, count = ndimage.label(inside, np.ones((3, 3)))
+    pieces, count = scipy.ndimage.label(inside, np.ones((3, 3)))
     if not count:
         return inside
 
@@ -32,7 +32,7 @@ def _unconvincing(logits: Floats, probability: Floats, options: Options) -> Bool
     weak = (evidence < least) | (means(pieces, inside, probability) < options.evidence)
     weak[0] = False
     dropped = weak[pieces]
-    gaps, count = ndimage.label(np.pad(~inside | dropped, 1, constant_values=True))
+    gaps, count = scipy.ndimage.label(np.pad(~inside | dropped, 1, constant_values=True))
     if count > 1 and least:
         gaps = gaps[1:-1, 1:-1]
         holes = gaps > 1
@@ -60,7 +60,7 @@ def _judged(start: Tensor, given: Tensor, options: Options, exclusive: bool) -> 
 
 def _markers(side: Bools, reach: float) -> Bools:
     """The pixels of a side that lie `reach` deep, or half as deep as their piece goes."""
-    depth, (parts, count) = ndimage.distance_transform_edt(side), ndimage.label(side)
+    depth, (parts, count) = scipy.ndimage.distance_transform_edt(side), scipy.ndimage.label(side)
     deepest = np.zeros(count + 1)
     np.maximum.at(deepest, parts[side], depth[side])
     return np.asarray(depth > np.minimum(reach, deepest / 2)[parts])
@@ -73,7 +73,7 @@ def flooded(inside: Bools, ridge: Floats, reach: float) -> Bools:
     if inside.all() or not inside.any():
         return inside
     markers = _markers(~inside, reach) + 2 * _markers(inside, reach).astype(np.int32)
-    band = ndimage.binary_dilation(markers == 0)
+    band = scipy.ndimage.binary_dilation(markers == 0)
     return np.asarray(np.where(band, watershed(ridge, markers * band, mask=band), markers) == 2)
 
 
@@ -100,7 +100,7 @@ def first_outline(
         insides.flatten(0, 1).cpu().numpy(), ridges(terms, shape).cpu().numpy(), strict=True
     )
     shares = [
-        ndimage.gaussian_filter(np.float32(flooded(*p, options.flood * side)), blur) for p in planes
+        scipy.ndimage.gaussian_filter(np.float32(flooded(*p, options.flood * side)), blur) for p in planes
     ]
     # The slope across the outline is the same whatever the blur, so that a curve can follow it.
     steep = (
