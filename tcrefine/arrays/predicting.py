@@ -166,8 +166,16 @@ def predict(
     )
     confidence = confidence_of(labels, probability)
     if config.instances:
+        names = dict(enumerate(config.names or (), 1))
         return Prediction(
-            labels, probability, contours, confidence, start, network > 0, instances=True
+            labels,
+            probability,
+            contours,
+            confidence,
+            start,
+            network > 0,
+            instances=True,
+            names=names,
         )
     stored = config.labels or range(1, max(config.classes, 2))
     values = np.array([0, *(int(v[1:], 16) if isinstance(v, str) else v for v in stored)], np.int32)

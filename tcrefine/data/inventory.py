@@ -117,8 +117,12 @@ def _paired(root: Path, problems: dict[Path, str], notes: list[str]) -> dict[str
     if alone:
         notes.append(f"{len(alone)} image(s) have no mask, and are passed over: {some(alone)}.")
     masks = {pair.mask for pairs in splits.values() for pair in pairs}
-    if ours := sorted(m.name for m in masks if m.suffix == ".json" and m.is_file() and is_untouched(m)):
-        notes.append(f"{some(ours)}: these are a model's own outlines, which nobody has saved since.")
+    if ours := sorted(
+        m.name for m in masks if m.suffix == ".json" and m.is_file() and is_untouched(m)
+    ):
+        notes.append(
+            f"{some(ours)}: these are a model's own outlines, which nobody has saved since."
+        )
     if unused := [name for name in unused if name not in alone]:
         notes.append(f"These masks have no image: {some(unused)}.")
     return splits

@@ -115,7 +115,12 @@ class TCGeodesicRefiner(nn.Module):
 
     @one_warning()
     def _batch(
-        self, logits: Tensor, image: Tensor, features: Tensor | None, curves: bool, options: dict[str, Any]
+        self,
+        logits: Tensor,
+        image: Tensor,
+        features: Tensor | None,
+        curves: bool,
+        options: dict[str, Any],
     ) -> RefinerOutput:
         chosen = self._options(options) if options else self.options
         check_pair(logits, image)

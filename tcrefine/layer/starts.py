@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-import torch
 import scipy
+import torch
 from torch import Tensor
 
 from tcrefine._types import Bools, Floats
@@ -100,7 +100,8 @@ def first_outline(
         insides.flatten(0, 1).cpu().numpy(), ridges(terms, shape).cpu().numpy(), strict=True
     )
     shares = [
-        scipy.ndimage.gaussian_filter(np.float32(flooded(*p, options.flood * side)), blur) for p in planes
+        scipy.ndimage.gaussian_filter(np.float32(flooded(*p, options.flood * side)), blur)
+        for p in planes
     ]
     # The slope across the outline is the same whatever the blur, so that a curve can follow it.
     steep = (

@@ -23,6 +23,7 @@ class GeodesicLoss(nn.Module):
         margin: That of the energy margin, which asks that no curve be cheaper than the label's.
         likelihood: That of the outline's likelihood under the score. This and the margin train a
             learned score or a head's terms of the cost, and are 0 for a refiner with neither.
+        local: The share of the likelihood in which the outline competes only with what is near it.
         boundary: How many times a pixel near the label's outline counts in the cross-entropy.
         ignore_index: Pixels with this label count for nothing, as do those with a negative one.
         multilabel: Whether several channels are separate sigmoids, as given to the refiner.
@@ -37,6 +38,7 @@ class GeodesicLoss(nn.Module):
         dice: float = WEIGHTS["dice"],
         margin: float = WEIGHTS["margin"],
         likelihood: float = WEIGHTS["likelihood"],
+        local: float = 0.0,
         boundary: float = 5.0,
         ignore_index: int | None = 255,
         multilabel: bool = False,
@@ -47,9 +49,11 @@ class GeodesicLoss(nn.Module):
         for name, value in {**self.weights, "boundary": boundary}.items():
             if not isinstance(value, Real) or not 0 <= value < float("inf"):
                 raise ValueError(f"{name} must be a weight of 0 or more, not {value!r}.")
+        if not isinstance(local, Real) or not 0 <= local <= 1:
+            raise ValueError(f"local must be a share from 0 to 1, not {local!r}.")
         if dice_over not in get_args(DiceOver):
             raise ValueError(f"dice_over must be one of {get_args(DiceOver)}, not {dice_over!r}.")
-        self.boundary, self.ignore_index = boundary, ignore_index
+        self.local, self.boundary, self.ignore_index = local, boundary, ignore_index
         self.multilabel, self.dice_over = multilabel, dice_over
 
     def forward(self, out: RefinerOutput, target: Tensor, weight: Tensor | None = None) -> Tensor:
@@ -85,7 +89,7 @@ class GeodesicLoss(nn.Module):
             if out.score is not None and (self.weights["likelihood"] or self.weights["margin"]):
                 score = out.score.flatten(0, 1)
                 outlines = outlines_of(truth, (score.shape[2] - 1, score.shape[3] - 1))
-                parts["likelihood"] = likelihood_loss(score, outlines)
+                parts["likelihood"] = likelihood_loss(score, outlines, self.local)
                 if self.weights["margin"]:
                     parts["margin"] = margin_loss(score, outlines)
         return {name: self.weights[name] * part for name, part in parts.items()}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
@@ -27,6 +28,7 @@ _HEAD_START, _HEAD_START_REACH = 0.4, 8.0
 _ANGLES = 16  # a power of two
 _VOID_REACH = 3  # pixels: a thin band of ignored pixels still shows where the boundary is
 _ANCHOR = 0.05
+_CELLS, _WINDOW = 32, 9  # a point's neighbourhood: so many cells of a grid over the image
 
 
 class Outlines(NamedTuple):
@@ -43,7 +45,36 @@ def outlines_of(target: Target, grid: tuple[int, int]) -> Outlines:
     return Outlines(shares.flatten(0, 1)[:, None], counts.flatten(0, 1)[:, None])
 
 
-def likelihood_loss(score: Tensor, outlines: Outlines) -> Tensor:
+def _density(score: Tensor, counts: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of 1 / ψ over the angles (N, 1, h, w), less a logarithm (N,) that is given too."""
+    # In place: fresh memory for all the states costs more than their arithmetic.
+    uncounted = ~counts.flatten(2) * score.new_full((), -1e4)
+    states = torch.baddbmm(uncounted, -table.T.expand(len(score), -1, -1), score.flatten(2))
+    most = states.detach().amax((1, 2), keepdim=True)
+    return states.sub_(most).exp_().mean(1).view(counts.shape), most.view(-1)
+
+
+def _mixed_spread(
+    score: Tensor, counts: Tensor, strength: Tensor, table: Tensor, local: float
+) -> Tensor:
+    """The log of the mean density: over the image, and for a `local` share near each outline point.
+
+    One mean over the image lets strong edges starve faint ones.
+    """
+    # Every second corner will do, if which ones is left to chance.
+    some = (..., *(slice(start, None, 2) for start in torch.randint(2, (2,)).tolist()))
+    density, most = _density(score[some], counts[some], table)
+    near = F.avg_pool2d(
+        resize(density, (_CELLS,) * 2), _WINDOW, 1, _WINDOW // 2, count_include_pad=False
+    )
+    weights = resize(strength, (_CELLS,) * 2)
+    around = ((near + 1e-12).log() * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3)).clamp_min(
+        1e-9
+    )
+    return (density.mean((1, 2, 3)) + 1e-12).log().lerp(around, local) + most
+
+
+def likelihood_loss(score: Tensor, outlines: Outlines, local: float = 0.0) -> Tensor:
     """Minus the log-likelihood of the label's outline, with 1 / ψ as a density over all states.
 
     The margin reaches only two curves a step. This reaches every state, and so learns much faster.
@@ -63,11 +94,11 @@ def likelihood_loss(score: Tensor, outlines: Outlines) -> Tensor:
         (1, 2)
     )
     along = along / total.clamp_min(1e-6)
-    # In place: fresh memory for all the states costs more than their arithmetic.
-    uncounted = ~outlines.counts.flatten(2) * score.new_full((), -1e4)
-    states = torch.baddbmm(uncounted, -tables.mT, terms)
-    most = states.detach().amax((1, 2), keepdim=True)
-    spread = states.sub_(most).exp_().sum((1, 2)).div(states[0].numel()).log() + most.view(-1)
+    if local:
+        spread = _mixed_spread(score, outlines.counts, strength, table, local)
+    else:
+        density, most = _density(score, outlines.counts, table)
+        spread = density.mean((1, 2, 3)).log() + most
     # The likelihood leaves the scale of ψ free. The image's border costs 1, so outlines should too.
     losses, labelled = along + spread + _ANCHOR * along.square(), total > 0.5
     return (losses * labelled).sum() / labelled.sum().clamp_min(1)

@@ -51,29 +51,41 @@ class SmallEncoder(nn.Module):
         return [images := stage(images) for stage in self.stages]
 
 
+class Edges(nn.Module):
+    """What the score reads off the fine maps, at the last one's size."""
+
+    def __init__(self, channels: Sequence[int]) -> None:
+        super().__init__()
+        self.readers, self.norm = _readers(channels, _EDGES), nn.GroupNorm(4, _EDGES)
+
+    def forward(self, maps: list[Tensor]) -> Tensor:
+        return self.norm(_total(self.readers, maps, maps[-1])).relu()
+
+
 class Decoder(nn.Module):
-    """Gives features at stride 4: its own, and then `_EDGES` that are read off the finest maps."""
+    """Gives features at stride 4: its own, and then its `Edges`."""
 
     def __init__(self, fine: Sequence[int], deep: Sequence[int], width: int) -> None:
         """The frozen maps' channels: the fine ones, at strides 4 and 8 in turn, and the rest."""
         super().__init__()
         self.deep = _readers(deep, width)
-        self.middle = _readers([*fine[1::2], _NARROW], _NARROW + _EDGES)
-        self.finest = _readers([*fine[::2], _FINE], _FINE + _EDGES)
-        self.norms = nn.ModuleList(nn.GroupNorm(4, c) for c in (width, _NARROW, _FINE, _EDGES))
+        self.middle = _readers([*fine[1::2], _NARROW], _NARROW)
+        self.finest = _readers([*fine[::2], _FINE], _FINE)
+        self.norms = nn.ModuleList(nn.GroupNorm(4, c) for c in (width, _NARROW, _FINE))
         self.pyramid = nn.ModuleList(_block(width, _NARROW, dilation=d) for d in (1, 2, 4))
         self.join = _block(width + 3 * _NARROW, _NARROW, 1)
         self.mix = nn.Sequential(_block(_NARROW + _FINE, _OUT), _block(_OUT, _OUT))
+        self.edges = Edges([*fine, _FINE])
 
     def forward(self, fine: list[Tensor], deep: list[Tensor], own: list[Tensor]) -> Tensor:
         thinned = [F.dropout2d(x, _DROPOUT, self.training) for x in deep]
         x = self.norms[0](_total(self.deep, thinned, own[2])).relu() + own[2]
         x = self.join(torch.cat([x, *(layer(x) for layer in self.pyramid)], 1))
-        middle, wider = _total(self.middle, [*fine[1::2], own[1]], own[1]).split(_NARROW, 1)
-        finest, edges = _total(self.finest, [*fine[::2], own[0]], own[0]).split([_FINE, _EDGES], 1)
+        middle = _total(self.middle, [*fine[1::2], own[1]], own[1])
+        finest = _total(self.finest, [*fine[::2], own[0]], own[0])
         x = resize(x, middle.shape[2:]) + self.norms[1](middle).relu()
         x = self.mix(torch.cat([resize(x, finest.shape[2:]), self.norms[2](finest).relu()], 1))
-        return torch.cat([x, self.norms[3](edges + resize(wider, edges.shape[2:])).relu()], 1)
+        return torch.cat([x, self.edges([*fine, own[0]])], 1)
 
 
 class FrozenNetwork(nn.Module):

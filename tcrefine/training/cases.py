@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from skimage import measure
 
 from tcrefine._types import Array, Floats
 from tcrefine.arrays.predicting import options_for
@@ -19,6 +20,7 @@ from tcrefine.values.resizing import resize_labels, resize_planes
 
 _LONGEST_SIDE = 1024  # a larger image that is seen whole is scored at this size
 _MOST_CASES, _MOST_VIEWS, _MOST_BYTES = 48, 96, 2**29  # for tuning
+_MOST_OBJECTS = 200
 _TILES_ACROSS = 4  # of a large image, for tuning
 
 
@@ -54,6 +56,12 @@ Method = Callable[[Case], Array]
 def mean_scores(method: Method, cases: Sequence[Case]) -> Floats:
     """Tuning raises their sum."""
     return np.asarray(np.mean([case.scores(method(case)) for case in cases], axis=0))
+
+
+def affordable(cases: Sequence[Case]) -> Sequence[Case]:
+    """The first, for a search that floods or draws each object by itself."""
+    counts = np.cumsum([measure.label(case.labels.clip(0), return_num=True)[1] for case in cases])
+    return cases[: max(int(np.searchsorted(counts, _MOST_OBJECTS)), 3)]
 
 
 def _reduced(slices: Slices, labels: Array, *, cut: bool) -> tuple[Slices, Array]:

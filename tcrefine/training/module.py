@@ -25,7 +25,7 @@ from tcrefine.metrics import IGNORE, label_scores
 from tcrefine.network.frozen import frozen_keys
 from tcrefine.network.running import is_frozen, unused_parameters
 from tcrefine.training.objectives import Schedule, loss_parts
-from tcrefine.training.optimiser import build_optimiser, progress, warm_cosine
+from tcrefine.training.optimiser import build_optimiser, progress, score_weights, warm_cosine
 
 Objective = Literal["network", "pixel", "curve", "matched"]
 _ENCODER_RATE = 0.4  # of the decoder's: it is pretrained
@@ -33,7 +33,7 @@ _OVERLAYS = 4
 _STORED = (
     "objective", "network_rate", "encoder_rate", "refiner_rate", "pixel_weight", "dice_weight",
     "margin_weight", "likelihood_weight", "rough_share", "dice_over", "gradient_clip",
-    "bend", "score_from", "curves_from",
+    "local", "bend", "score_from", "curves_from",
 )  # fmt: skip
 
 
@@ -69,13 +69,14 @@ class SegmenterModule(L.LightningModule):
         dice_weight: That of Dice on the curves.
         margin_weight: That of the energy margin.
         likelihood_weight: That of the outline's likelihood.
+        local: As in `GeodesicLoss`.
         rough_share: The share of each batch on which the refiner gets the data's rough masks
             instead of the backbone's logits, which are too good on training images.
         dice_over: As in `GeodesicLoss`.
         gradient_clip: The largest gradient norm, of the backbone and of the refiner apart; 0 for
             none. The Trainer's `gradient_clip_val` takes its place.
-        bend: Show a learned score the logits and features bent by this share of the side, and
-            detached until curves are drawn, so that it does not copy them. Try 0.025.
+        bend: Show a learned score the logits and features bent by about this share of the side, and
+            detached until curves are drawn, so that it does not copy them. Try 0.05.
         score_from: The share of the run after which a learned score starts to train.
         curves_from: That after which its curves are drawn; before, they would be drawn on noise.
     """
@@ -93,6 +94,7 @@ class SegmenterModule(L.LightningModule):
         dice_weight: float = WEIGHTS["dice"],
         margin_weight: float = WEIGHTS["margin"],
         likelihood_weight: float = WEIGHTS["likelihood"],
+        local: float = 0.0,
         rough_share: float = 0.0,
         dice_over: DiceOver = "image",
         gradient_clip: float = 1.0,
@@ -113,7 +115,7 @@ class SegmenterModule(L.LightningModule):
         self.objective, self.pixel_weight, self.rough_share = objective, pixel_weight, rough_share
         self.network_rate, self.encoder_rate = network_rate, encoder_rate
         self.dice_weight, self.margin_weight = dice_weight, margin_weight
-        self.likelihood_weight = likelihood_weight
+        self.likelihood_weight, self.local = likelihood_weight, local
         self.refiner_rate = 0.0 if objective == "network" else refiner_rate
         self.dice_over, self.gradient_clip = dice_over, gradient_clip
         self.loss = GeodesicLoss(
@@ -121,6 +123,7 @@ class SegmenterModule(L.LightningModule):
             dice=dice_weight,
             margin=margin_weight,
             likelihood=likelihood_weight,
+            local=local,
             dice_over=dice_over,
         )
         self.bend, self.score_from, self.curves_from = bend, score_from, curves_from
@@ -257,8 +260,9 @@ class SegmenterModule(L.LightningModule):
         optimiser = build_optimiser(
             self.segmenter, encoder_rate, self.network_rate, self.refiner_rate
         )
-        late = self.segmenter.refiner.score.parameters() if self.score_from else ()
-        schedule = warm_cosine(optimiser, self.trainer, set(late), self.score_from)
+        schedule = warm_cosine(
+            optimiser, self.trainer, score_weights(self.segmenter), self.score_from
+        )
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def configure_gradient_clipping(

@@ -9,6 +9,7 @@ from lightning.pytorch.callbacks import Timer
 from torch import Tensor, optim
 
 from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.network.decoder import FrozenNetwork
 
 
 class Together(optim.Optimizer):
@@ -33,12 +34,22 @@ class Together(optim.Optimizer):
         self.param_groups = [group for part in self.parts for group in part.param_groups]
 
 
+def score_weights(segmenter: TCSegmenter) -> set[Tensor]:
+    """The score's own, and those of the network that serve it alone."""
+    network = segmenter.backbone
+    edges = network.decoder.edges.parameters() if isinstance(network, FrozenNetwork) else ()
+    return {*segmenter.refiner.score.parameters(), *edges}
+
+
 def build_optimiser(
     segmenter: TCSegmenter, encoder_rate: float, network_rate: float, refiner_rate: float
 ) -> Together:
     """AdamW, with Muon for the head's matrices, over the parameters that are not frozen."""
     network = [(n, p) for n, p in segmenter.backbone.named_parameters() if p.requires_grad]
     refiner = [p for p in segmenter.refiner.parameters() if p.requires_grad]
+    scoring = score_weights(segmenter)
+    refiner += [p for _, p in network if p in scoring]
+    network = [(name, p) for name, p in network if p not in scoring]
     groups: list[dict[str, Any]] = [
         {"params": [p for n, p in network if n.startswith("encoder.")], "lr": encoder_rate},
         {"params": [p for n, p in network if not n.startswith("encoder.")], "lr": network_rate},

@@ -13,7 +13,7 @@ from tcrefine.arrays.finishing import finish
 from tcrefine.arrays.predicting import options_for
 from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.layer.starts import first_outline
-from tcrefine.training.cases import Case
+from tcrefine.training.cases import Case, affordable
 from tcrefine.training.search import Axis, Race, along
 
 # Every arm searches these same values. Each ladder runs on to where it means no more.
@@ -102,8 +102,13 @@ def tuned_tidy(segmenter: TCSegmenter, cases: Sequence[Case]) -> Tidy:
     return Tidy(**wary if race.lead(wary, best) >= 0 else best)
 
 
+def starts_for(cases: Sequence[Case]) -> list[Axis]:
+    """What a watershed or a curve chooses anew. In tiles they see too few cases for that."""
+    return [] if cases[0].sight.tile else [THRESHOLDS, RELATIVE_EVIDENCE]
+
+
 def tuned_watershed(segmenter: TCSegmenter, cases: Sequence[Case], tidy: Tidy) -> Tidy:
     """The learned score, flooded from markers within and without the tidied outline."""
     start = tidy._replace(flood=0.025, flood_blur=0.004)._asdict()
-    axes = [_REACHES, _BLURS, THRESHOLDS, RELATIVE_EVIDENCE, _REACHES]
-    return Tidy(**_race(segmenter, cases).climb(start, axes))
+    axes = [_REACHES, _BLURS, *starts_for(cases), _REACHES]
+    return Tidy(**_race(segmenter, affordable(cases)).climb(start, axes))

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from cachetools import cached
 from tqdm import tqdm
 
 from tcrefine._types import Array
@@ -14,12 +16,11 @@ from tcrefine.layer.options import MOST_TRUST
 from tcrefine.layer.outputs import hard_labels
 from tcrefine.layer.parts import length_scale
 from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.training.cases import Case, Method, mean_scores
+from tcrefine.training.cases import Case, Method, affordable, mean_scores
 from tcrefine.training.search import Axis, Race, Settings, along
 from tcrefine.training.tidying import (
-    RELATIVE_EVIDENCE,
-    THRESHOLDS,
     Tidy,
+    starts_for,
     tuned_tidy,
     tuned_watershed,
 )
@@ -57,7 +58,7 @@ def _mildest(tidy: Tidy, grid: int | None, *, tiles: bool) -> Settings:
     return {**tidy._asdict(), **_MILDEST, "grid": finer}
 
 
-def _search_space(scale: float, learned: bool) -> tuple[Settings, list[Axis]]:
+def _search_space(scale: float, learned: bool, starts: list[Axis]) -> tuple[Settings, list[Axis]]:
     """Where the curve's own settings start, and every axis. Lengths are those on a grid of 128."""
 
     def curvature(model: str, radius: float) -> Settings:
@@ -74,8 +75,7 @@ def _search_space(scale: float, learned: bool) -> tuple[Settings, list[Axis]]:
     axes = [
         along("band_width", widths),
         curvatures,
-        THRESHOLDS,
-        RELATIVE_EVIDENCE,
+        *starts,
         along("rounds", [1, 2, 4]),
     ]
     return start, [_TRUSTS] * learned + axes
@@ -102,25 +102,32 @@ def tuned(segmenter: TCSegmenter, cases: Sequence[Case], *, search: bool) -> Tun
 
     with tqdm(desc="Tuning", unit=" curves", leave=False, disable=None) as bar:
 
-        def merit(settings: Settings, number: int) -> float:
+        @cached({}, lambda settings, number: (*sorted(settings.items()), number))
+        def scored(settings: Settings, number: int) -> tuple[float, float]:
             bar.update()
-            return sum(cases[number].scores(curve_labels(segmenter, settings, cases[number])))
+            return cases[number].scores(curve_labels(segmenter, settings, cases[number]))
+
+        def merit(settings: Settings, number: int) -> float:
+            return sum(scored(settings, number))
 
         if search:
-            race, shape = Race(merit, len(cases)), (grid, grid) if grid else cases[0].labels.shape
+            race, shape = (
+                Race(merit, len(affordable(cases))),
+                (grid, grid) if grid else cases[0].labels.shape,
+            )
             own, axes = _search_space(
-                length_scale((shape[0], shape[1])) / (4 if tiles else 1), learned
+                length_scale((shape[0], shape[1])) / (4 if tiles else 1), learned, starts_for(cases)
             )
             trials = [
                 start._asdict() | own | {"grid": grid, "min_piece": 0.0}
                 for start in starts.values()
             ]
             best = race.climb(race.best(*trials), axes)
-            helps = sum(race.merits(best)) / len(cases) > sum(scores[strongest])
-            options = best if helps else race.best(options, best)
-    options |= {"score_grid": grid}  # whose pixels the lengths count in
-    scores["curve"] = mean_scores(partial(curve_labels, segmenter, options), cases).tolist()
-    return Tuned(options, tidy, helps, scores, flooded)
+            whole = Race(merit, len(cases))
+            helps = sum(whole.merits(best)) / len(cases) > sum(scores[strongest])
+            options = best if helps else whole.best(options, best)
+        scores["curve"] = np.mean([scored(options, n) for n in range(len(cases))], 0).tolist()
+    return Tuned(options | {"score_grid": grid}, tidy, helps, scores, flooded)
 
 
 def summary(found: Tuned, *, instances: bool, searched: bool) -> str:
