@@ -26,7 +26,8 @@ gallery: .venv/.dev
 	$(BIN)/python -m examples.gallery
 
 ablation: .venv/.bench
-	$(BIN)/python -m benchmarks.labels --split $(SPLIT)
+	$(BIN)/python -m benchmarks.training --split $(SPLIT)
+	$(BIN)/python -m benchmarks.ablation --split $(SPLIT)
 	$(BIN)/python -m benchmarks.shipped --split $(SPLIT)
 	$(BIN)/python -m benchmarks.rough_masks --split $(SPLIT)
 	$(BIN)/python -m benchmarks.tracing --split $(SPLIT)

@@ -1,6 +1,6 @@
 """Models from `tcrefine train`, and each image's scores with and without the curve."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +21,9 @@ from tcrefine.training.tuning import curve_labels, network_labels
 def trained(name: str, data: str | Path, flags: str = "") -> Path:
     """The run's folder. It resumes, and a finished one is left as it is."""
     folder = RUNS / "train" / name
-    if not (folder / "model.safetensors").exists() and main(["train", str(data), "-o", str(folder), *flags.split()]):
+    if not (folder / "model.safetensors").exists() and main(
+        ["train", str(data), "-o", str(folder), *flags.split()]
+    ):
         raise SystemExit(f"{name} could not be trained.")
     return folder
 
@@ -33,7 +35,10 @@ def _rows(folder: Path, data: str, split: str) -> list[Row]:
     confidences = {}
 
     def curve(case: Case):
-        labels, probability = curve_labels(model, {}, case), case.sight.reading.logits[0, 0].sigmoid()
+        labels, probability = (
+            curve_labels(model, {}, case),
+            case.sight.reading.logits[0, 0].sigmoid(),
+        )
         confidences[case.name, case.slice] = confidence_of(labels, probability.numpy())
         return labels
 
@@ -41,19 +46,27 @@ def _rows(folder: Path, data: str, split: str) -> list[Row]:
         for pair in found.splits["train"]:
             yield from cases_of(found, pair, model)
 
-    methods = {"network": partial(network_labels, model), "tidied": partial(tuned.tidy.labels, model)}
+    methods = {
+        "network": partial(network_labels, model),
+        "tidied": partial(tuned.tidy.labels, model),
+    }
     if tuned.flooded:
         methods["watershed"] = partial(tuned.flooded.labels, model)
     rows = scored(methods | {"curve": curve}, cases())
     return [row | {"confidence": confidences[row["name"], row.get("slice")]} for row in rows]
 
 
-def scores(name: str, data: str, flags: str, split: str, *, source: Path | None = None) -> list[Row]:
-    """Those of `test` are kept in the results, and are not measured again while they are there."""
+def scores(
+    name: str, data: str, flags: str, split: str, *, source: Callable[[], Path] | None = None
+) -> list[Row]:
+    """Those of `test` are kept in the results, and are not measured again while they are there.
+
+    `source` makes the folder to train on, if that is not the set's own.
+    """
     published = RESULTS / f"train-{name}.csv"
     if split == "test" and published.exists():
         return read_rows(published)
-    folder = trained(name, source or data, flags)
+    folder = trained(name, source() if source else data, flags)
     rows = cached_rows(folder / f"{split}.csv", partial(_rows, folder, data, split))
     if split == "test":
         write_rows(published, rows)

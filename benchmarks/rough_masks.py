@@ -20,10 +20,10 @@ from tcrefine import TCSegmenter, refine
 from tcrefine._types import Array
 from tcrefine.arrays.pixels import as_batch
 from tcrefine.geometry.contours import level_lines, signed_area
-from tcrefine.network.config import BackboneConfig
 from tcrefine.losses.pixel import pixel_loss
 from tcrefine.losses.targets import Target
 from tcrefine.metrics import Scores, binary_scores, mean_and_error
+from tcrefine.network.config import BackboneConfig
 from tcrefine.training import SegmentationData
 from tcrefine.training.head.rough import block_means
 

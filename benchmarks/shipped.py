@@ -29,9 +29,9 @@ from benchmarks.rivals import Crf, dense_crf, tuned_crf
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.arrays.sights import Sight
 from tcrefine.layer.reading import Reading
+from tcrefine.metrics import Scores
 from tcrefine.training.cases import Case
 from tcrefine.training.tidying import tuned_tidy
-from tcrefine.metrics import Scores
 
 _DATA = {"photo": "msra", "atrium": "heart"}
 _CONTROL, _CURVE = "its corrected logits, tidied", "its curve"

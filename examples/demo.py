@@ -1,46 +1,85 @@
-"""Refine a coarse mask of the coins that ship with scikit-image, and draw before and after."""
+"""The loop on the coins that ship with scikit-image: label, train, review, correct, train again.
+
+Nothing is downloaded. The labels are model-labelled: a threshold's masks, redrawn by `refine`.
+"""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image
 from scipy import ndimage
-from skimage import data, measure
+from skimage import data
 
-from tcrefine import refine
+from tcrefine import Prediction, TCSegmenter, refine
+from tcrefine.cli import main
+from tcrefine.io.colours import COLOURS
 
-_BLOCK = 8  # pixels
-
-
-def coarse_mask(image: np.ndarray) -> np.ndarray:
-    """What a network with a stride of 8 might give: blocks that are brighter than their row."""
-    blocks = measure.block_reduce(image, _BLOCK, np.mean)
-    bright = ndimage.binary_fill_holes(blocks > ndimage.grey_opening(blocks, (1, 13)) + 45)
-    return np.kron(bright, np.ones((_BLOCK, _BLOCK), bool))
+_SIDE, _FIRST, _CORRECTED, _SHOWN = 72, 4, 3, 7
+Coin = tuple[np.ndarray, np.ndarray]  # a crop, and its label
 
 
-def before_and_after() -> Figure:
-    image = data.coins()[152:296]
-    mask = coarse_mask(image)
-    result = refine(image, mask)
+def coins() -> list[Coin]:
+    """Each coin in a crop of its own, from the top left."""
+    image = data.coins()
+    bright = image > ndimage.grey_opening(image, (1, 91)) + 35
+    rough = ndimage.binary_opening(ndimage.binary_fill_holes(bright), iterations=5)
+    pieces, count = ndimage.label(refine(image, rough).mask)
+    found = []
+    for number, centre in enumerate(
+        ndimage.center_of_mass(pieces > 0, pieces, range(1, count + 1)), 1
+    ):
+        y, x = np.clip(np.rint(centre).astype(int) - _SIDE // 2, 0, np.subtract(image.shape, _SIDE))
+        box = np.s_[y : y + _SIDE, x : x + _SIDE]
+        found.append((image[box], pieces[box] == number))
+    return found
 
-    figure = Figure((7.7, 6.3), layout="constrained")
-    before, after = figure.subplots(2)
-    for axes, title in ((before, "a coarse mask"), (after, "closed curves, with their perimeters")):
-        axes.imshow(image, cmap="gray")
-        axes.set_title(title)
-        axes.set_axis_off()
-    before.contour(mask, [0.5], colors="#ff3b6b")
-    for contour in result.contours:
-        after.plot(*contour.points.T, color="#19ffd2" if contour.status == "ok" else "#ff9d2e")
-        label = {"ha": "center", "va": "center", "bbox": {"color": "white", "alpha": 0.8, "pad": 1}}
-        after.text(*contour.centroid, f"{contour.perimeter:.0f} px", **label)
+
+def trained(labelled: list[Coin]) -> TCSegmenter:
+    with TemporaryDirectory() as folder:
+        for number, coin in enumerate(labelled):
+            for part, values in zip(("images", "masks"), coin, strict=True):
+                Path(folder, part).mkdir(exist_ok=True)
+                Image.fromarray(values).save(Path(folder, part, f"{number}.png"))
+        if main(["train", folder, "-o", f"{folder}/run", "--no-pretrained", "--steps", "100"]):
+            raise SystemExit(1)
+        return TCSegmenter.load(f"{folder}/run/model.safetensors")
+
+
+def drawn(labelled: list[Coin], shown: list[Coin], *rows: list[Prediction]) -> Figure:
+    figure = Figure((1.15 * _SHOWN, 4.9), layout="constrained")
+    titles = (
+        f"1. Label {_FIRST} images, and train",
+        "2. Segment the others, and review the least sure first",
+        f"3. Correct {_CORRECTED} of them, and train again",
+    )
+    for panel, title, crops, results in zip(
+        figure.subfigures(3), titles, (labelled, shown, shown), ([], *rows), strict=True
+    ):
+        panel.suptitle(title, x=0.01, ha="left")
+        for number, axes in enumerate(panel.subplots(1, _SHOWN)):
+            axes.set_axis_off()
+            if number < len(crops):
+                axes.imshow(crops[number][0], cmap="gray", vmin=0, vmax=255)
+            if results:
+                for contour in results[number].contours:
+                    axes.plot(*contour.points.T, color=COLOURS["curve"])
+                axes.set_title(f"confidence {results[number].confidence:.2f}", fontsize=8, pad=2)
+            elif number < len(crops):
+                axes.contour(crops[number][1], [0.5], colors=COLOURS["label"])
     return figure
 
 
 if __name__ == "__main__":
-    print("Refining. The first run also compiles the solver, for half a minute.", flush=True)
+    print("Training two small models, which takes a few minutes.", flush=True)
+    everything = coins()
+    labelled, others = everything[:_FIRST], everything[_FIRST:]
+    first = trained(labelled)
+    shown = sorted(others, key=lambda coin: first.predict(coin[0]).confidence)[:_SHOWN]
+    second = trained(labelled + shown[:_CORRECTED])
+    results = ([model.predict(image) for image, _ in shown] for model in (first, second))
     path = Path("out", "demo.jpg").resolve()
     path.parent.mkdir(exist_ok=True)
-    before_and_after().savefig(path, dpi=95)
+    drawn(labelled, shown, *results).savefig(path, dpi=110)
     print(f"The picture is {path}")

@@ -1,28 +1,85 @@
 import re
+import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
+
+from tcrefine import TCSegmenter
+from tcrefine.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md")])
-EXAMPLES = {
-    page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES
-}
+COIN = np.pi * 28.5**2  # the one at (348, 186), in square pixels
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def readme(contour, **_):
+    assert contour.status == "ok"
+    assert contour.area == pytest.approx(COIN, rel=0.08)
+
+
+def inference(result, coin, centre_line, energy, cost, **_):
+    assert [c.area for c in result.contours] == pytest.approx([COIN], rel=0.08)
+    assert coin.sum() == pytest.approx(COIN, rel=0.08)
+    assert np.abs(centre_line[:, 1] - 150 - 40 * np.sin(centre_line[:, 0] / 40)).max() < 2
+    assert energy.item() == pytest.approx(60, rel=0.02)
+    assert cost.grad.any()
+
+
+def training(own, model, images, mask, **_):
+    assert own.refiner.score.out.weight.any()  # it starts at zero
+    assert ((mask > 0.5) != (model(images).mask > 0.5)).float().mean() < 0.002
+    assert torch.any(TCSegmenter.load("shapes.safetensors").refiner.score.out.weight)
+
+
+# What each page's examples must have made.
+CHECKS = {"README.md": readme, "inference.md": inference, "training.md": training}
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLES[page]], ids=lambda page: page.name
+    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name
 )
-def test_every_python_example_runs(page, tmp_path, monkeypatch):
+def test_every_python_example_gives_what_its_page_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for example in EXAMPLES[page]:
+    for example in blocks(page, "python"):
         exec(compile(example, page.name, "exec"), names)
-    assert len(names) > 1
+    CHECKS[page.name](**names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_link_leads_to_a_file(page):
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+def test_every_command_is_one_that_the_parser_takes():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tcrefine")
+    ]
+    assert {build_parser().parse_args(words).command for words in commands} == {
+        "ablate", "evaluate", "follow", "refine", "segment", "trace", "train", "tune",
+    }  # fmt: skip
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_file_and_to_its_heading():
+    links = [
+        (page, (page.parent / file) if file else page, anchor)
+        for page in PAGES
+        for file, anchor in re.findall(
+            r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
+        )
+    ]
+    assert len(links) > 50
+    broken = [
+        (page.name, target.name, anchor)
+        for page, target, anchor in links
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert broken == []

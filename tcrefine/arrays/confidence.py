@@ -36,7 +36,7 @@ def confidence_of(labels: Array, probability: Floats) -> float:
     """
     if not labels.any():
         top = max(chance.max() for _, chance in _planes(labels, probability))
-        return float(np.clip(1 - _softened(np.float32(top)) / 0.5, 0, 1))
+        return float(np.clip(1 - _softened(np.asarray(top)) / 0.5, 0, 1))
     bands = range(0, len(labels), 256)  # so that the temporaries stay small
     sums = sum(
         np.array(

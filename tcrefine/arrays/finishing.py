@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.layer.starts import first_outline
 
 # The options that change the first outline before it is flooded, at the values that change nothing.
-AS_GIVEN = {
+AS_GIVEN: dict[str, Any] = {
     "smoothing": 0.0,
     "threshold": 0.5,
     "evidence": 0.0,
@@ -92,9 +92,9 @@ def redrawn(
         grid = [max(round(n * side / whole), 2) for n, whole in zip(own.shape, tile, strict=True)]
         size = objects[0, plane][window].abs().clamp_min(0.05)
         logits = resize(torch.where(size.new_tensor(own) > 0, size, -size)[None, None], grid)
-        part = None if terms is None else terms[plane : plane + 1, :, window[0], window[1]]
+        near = None if terms is None else terms[plane : plane + 1, :, window[0], window[1]]
         part = Reading(
-            logits, logits, resize(reading.image[..., window[0], window[1]], grid), part, [None]
+            logits, logits, resize(reading.image[..., window[0], window[1]], grid), near, [None]
         )
         wider = side / math.sqrt(math.prod(grid))  # these two are shares of a tile's side
         local = replace(
@@ -103,7 +103,7 @@ def redrawn(
             grid=None,
             flood=options.flood * wider,
             flood_blur=options.flood_blur * wider,
-        )  # type: ignore[arg-type]
+        )
         if curves:
             mask, _, (contours,), *_ = segmenter.refiner._draw(part, local)
         else:

@@ -42,7 +42,8 @@ def _add_shared(parser: ArgumentParser) -> None:
         "--encoder",
         metavar="NAME",
         help="frozen ones by hub name or folder, joined by + (default: dinov2-small+"
-        "sam2.1-hiera-tiny), or any of segmentation-models-pytorch, such as the fast tu-resnet18",
+        "sam2.1-hiera-tiny; for instances the second), "
+        "or any of segmentation-models-pytorch, such as the fast tu-resnet18",
     )
     add("--from", dest="start", metavar="CHECKPOINT", help="fine-tune photo, atrium or a file")
     add(

@@ -12,6 +12,7 @@ from tcrefine.network.hub import DEFAULT_ENCODER, FROZEN_SIZE, frozen_names
 from tcrefine.network.preparation import Preparation, check_number
 
 FAST_ENCODER = "tu-resnet18"
+_INSTANCE_ENCODER = "facebook/sam2.1-hiera-tiny"  # many tiles, in which edges are what counts
 _LARGEST_SIZE = 2048
 _SLICES_PER_SCAN = 20  # that are worth an image each
 
@@ -198,7 +199,8 @@ def make_plan(
     if start and wishes.encoder:
         raise ValueError("A model to start from brings its own encoder. Leave --encoder out.")
     check_number("steps", wishes.steps, 1, 2**31)
-    encoder = wishes.encoder or (DEFAULT_ENCODER if wishes.pretrained else FAST_ENCODER)
+    default = _INSTANCE_ENCODER if data.instances else DEFAULT_ENCODER
+    encoder = wishes.encoder or (default if wishes.pretrained else FAST_ENCODER)
     encoder = start.config.encoder if start else encoder
     size, files = _size(data, wishes, start, encoder, fast), data.facts_in("train")
     preparation, tile = _preparation(data, wishes, start, size)

@@ -52,7 +52,7 @@ def _held_out(
         spare = [groups[lot] for lot in lots]
         spare = [g for g in spare if _classes(data, g)] + spare * (not held)
         # Copies of a single image cannot be kept apart, and a note says so.
-        held += next(filter(may_go, spare), [] if held else pool[:1])
+        held += next((group for group in spare if may_go(group)), [] if held else pool[:1])
     return sorted(held)
 
 

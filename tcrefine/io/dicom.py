@@ -199,7 +199,7 @@ def read_dicom(path: Path, _shape: tuple[int, ...]) -> Raster:
     if (
         raster.volume
         and not first.thickness
-        and np.array_equal(first.position, frames[-1].position)
+        and np.array_equal(np.asarray(first.position), np.asarray(frames[-1].position))
     ):
         notes += ("its frames have no place, so they are taken as slices one pixel apart.",)
     spacing = raster.spacing if raster.volume else first.spacing

@@ -16,7 +16,6 @@ from tcrefine._types import Floats
 from tcrefine.geometry.contours import Contour, signed_area
 from tcrefine.geometry.polygons import joined, simplified
 from tcrefine.io.findings import Findings, Object, pixel_count
-from tcrefine.io.tables import as_csv as as_csv
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _INFO = {"description": "tcrefine contours"}
@@ -116,7 +115,7 @@ class CocoIds:
 
 def as_one_coco(parts: Iterable[Mapping[str, Any]], ids: CocoIds) -> str:
     """Images' COCO files as one. Evaluation needs scores, so an object that has none gets 1."""
-    images, classes = [], {}
+    images, classes = [], dict[Any, Any]()
     annotations: list[dict[str, Any]] = []
     for part in parts:
         (image,) = part["images"]

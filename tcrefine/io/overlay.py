@@ -136,7 +136,8 @@ class Canvas:
         step, font = size * 5 // 4, _font(size)
         longest = max(map(font.getlength, self._legend), default=0)
         needed = (round(longest) + step + 16, step * len(self._legend) + 8)
-        picture = self.picture.crop((0, 0, *map(max, self.picture.size, needed)))
+        width, height = map(max, self.picture.size, needed)
+        picture = self.picture.crop((0, 0, width, height))
         pen = ImageDraw.Draw(picture)
         for row, (name, colour) in enumerate(self._legend.items()):
             top = 4 + step * row

@@ -5,6 +5,7 @@ from numbers import Integral
 
 import torch
 from torch import Tensor
+from torch.jit._trace import is_tracing
 
 _OVERSHOOT = 0.25  # what resampling and added noise may leave beyond [0, 1]
 
@@ -29,7 +30,7 @@ def _check_batch(name: str, tensor: object, axes: str) -> None:
 
 def check_image(image: Tensor) -> None:
     _check_batch("image", image, "(B, channels, H, W)")
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # no values are known yet
+    if torch.compiler.is_compiling() or is_tracing():  # no values are known yet
         return
     low, high = (float(value) for value in torch.aminmax(image.detach()))
     if low != low:
@@ -42,7 +43,7 @@ def check_image(image: Tensor) -> None:
 
 
 def check_not_traced() -> None:
-    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+    if is_tracing() or torch.compiler.is_exporting():
         raise RuntimeError(
             "The refiner cannot be exported or traced: its curves are found outside torch. Export "
             "`segmenter.exportable()`, and pass its logits and features to `segmenter.refiner`."

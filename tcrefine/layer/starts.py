@@ -46,7 +46,7 @@ def _judged(start: Tensor, given: Tensor, options: Options, exclusive: bool) -> 
     objects = object_logits(start, exclusive=exclusive)
     chances = object_logits(given.detach(), exclusive=exclusive).sigmoid()
     planes = zip(*(t.detach().flatten(0, 1).cpu().numpy() for t in (objects, chances)), strict=True)
-    turned = np.stack([_unconvincing(*both, options) for both in planes])
+    turned = np.stack([_unconvincing(z, chance, options) for z, chance in planes])
     turn = torch.as_tensor(turned, device=start.device).view_as(objects)
     if not exclusive:
         return torch.where(turn, -start, start)
@@ -100,8 +100,10 @@ def first_outline(
         insides.flatten(0, 1).cpu().numpy(), ridges(terms, shape).cpu().numpy(), strict=True
     )
     shares = [
-        scipy.ndimage.gaussian_filter(np.float32(flooded(*p, options.flood * side)), blur)
-        for p in planes
+        scipy.ndimage.gaussian_filter(
+            np.float32(flooded(inside, ridge, options.flood * side)), blur
+        )
+        for inside, ridge in planes
     ]
     # The slope across the outline is the same whatever the blur, so that a curve can follow it.
     steep = (

@@ -49,11 +49,11 @@ class GeodesicLoss(nn.Module):
         for name, value in {**self.weights, "boundary": boundary}.items():
             if not isinstance(value, Real) or not 0 <= value < float("inf"):
                 raise ValueError(f"{name} must be a weight of 0 or more, not {value!r}.")
-        if not isinstance(local, Real) or not 0 <= local <= 1:
+        if not 0 <= local <= 1:
             raise ValueError(f"local must be a share from 0 to 1, not {local!r}.")
         if dice_over not in get_args(DiceOver):
             raise ValueError(f"dice_over must be one of {get_args(DiceOver)}, not {dice_over!r}.")
-        self.local, self.boundary, self.ignore_index = local, boundary, ignore_index
+        self.local, self.boundary, self.ignore_index = float(local), boundary, ignore_index
         self.multilabel, self.dice_over = multilabel, dice_over
 
     def forward(self, out: RefinerOutput, target: Tensor, weight: Tensor | None = None) -> Tensor:

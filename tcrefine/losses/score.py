@@ -62,8 +62,8 @@ def _mixed_spread(
     One mean over the image lets strong edges starve faint ones.
     """
     # Every second corner will do, if which ones is left to chance.
-    some = (..., *(slice(start, None, 2) for start in torch.randint(2, (2,)).tolist()))
-    density, most = _density(score[some], counts[some], table)
+    y, x = torch.randint(2, (2,)).tolist()
+    density, most = _density(score[..., y::2, x::2], counts[..., y::2, x::2], table)
     near = F.avg_pool2d(
         resize(density, (_CELLS,) * 2), _WINDOW, 1, _WINDOW // 2, count_include_pad=False
     )

@@ -27,7 +27,7 @@ _CONTEXT_MM = 2.7
 
 def check_number(name: str, value: Any, low: float, high: float, kind: type = int) -> None:
     """None passes: it means that a setting is not used."""
-    is_number = isinstance(value, Real) and (kind is float or int(value) == value)
+    is_number = isinstance(value, Real) and (kind is float or float(value).is_integer())
     if value is not None and not (is_number and low <= value <= high):
         what = "whole number" if kind is int else "number"
         raise ValueError(f"{name} must be a {what} from {low:g} to {high:g}, not {value!r:.40}.")

@@ -24,15 +24,15 @@ def _moved(planes: Tensor, shifts: Tensor) -> Tensor:
 
 
 def bent(logits: Tensor, features: Tensor, sigma: float, in_place: int) -> tuple[Tensor, Tensor]:
-    """Both under one smooth random warp, of about `sigma` times the side, but for the last features."""
-    shifts = (
-        2
-        * sigma
-        * torch.randn(len(logits), 2, _CONTROL_POINTS, _CONTROL_POINTS, dtype=torch.float32)
-    )
+    """Both under one smooth random warp of about `sigma` times the side.
+
+    The last features stay `in_place`.
+    """
+    shape, count = (len(logits), 2, _CONTROL_POINTS, _CONTROL_POINTS), features.shape[1] - in_place
+    shifts = 2 * sigma * torch.randn(shape, dtype=torch.float32)
     # Some stay all but straight, and some are bent twice as far.
     shifts *= 2 * torch.rand(len(logits), 1, 1, 1, dtype=torch.float32)
-    shifts, count = shifts.to(logits.device), features.shape[1] - in_place
+    shifts = shifts.to(logits.device)
     return _moved(logits, shifts), torch.cat(
         [_moved(features[:, :count], shifts), features[:, count:]], 1
     )

@@ -96,9 +96,9 @@ def cases_of(
         slices, labels = _reduced(slices, labels, cut=most is not None)
         yield Case(pair.image.name, None, slices.sight(0, options), labels)
         return
-    chosen = (labels > 0).any((0, 1))
+    chosen = labels.max((0, 1)) > 0
     if most is not None:
-        chosen[::4] |= (labels != IGNORE).any((0, 1))[::4]
+        chosen[::4] |= labels.max((0, 1))[::4] != IGNORE
     indices = np.flatnonzero(chosen).tolist()
     for z in indices[:: max(math.ceil(len(indices) / most), 1) if most else 1]:
         yield Case(

@@ -11,10 +11,10 @@ from typing import Any
 import lightning as L
 import torch
 from jsonargparse import ArgumentError
+from lightning.fabric.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 
 from tcrefine._files import clear_partials
 from tcrefine.training.encoded import progress_bar

@@ -105,10 +105,11 @@ def claimed(
     job: Job, folder: Path, more: Mapping[str, Any], outputs: tuple[str, ...]
 ) -> Iterator[None]:
     """Hold the folder for this job, and print its plan. Of several processes, the first does."""
+    process: Any = rank_zero_only
     if is_single(job.trainer):
-        rank_zero_only.rank = 0  # it is read from SLURM's variables, and this task works alone
+        process.rank = 0  # it is read from SLURM's variables, and this task works alone
     with ExitStack() as stack:
-        if rank_zero_only.rank == 0:
+        if process.rank == 0:
             stack.enter_context(folders.locked(folder))
             start = job.start
             trained = start is not None and (

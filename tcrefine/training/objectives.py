@@ -82,7 +82,7 @@ def loss_parts(
         assert own is not None
         pixel = loss.on_logits(own, *truth)
         if step.objective != "network":  # DDP waits for every parameter that will train
-            pixel = tied(pixel, refiner, *[features] * (features is not None))  # type: ignore[list-item]
+            pixel = tied(pixel, refiner, own if features is None else features)
         return parts | {"pixel": pixel}, None
 
     logits = _with_rough(own, batch, rough) if rough else own

@@ -1,5 +1,6 @@
 """One model, fitted and tuned. Each stage leaves a file, so that a run resumes after it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -67,9 +68,9 @@ class _Data(L.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Sample]:
         job, plan, config, trainer = self.job, self.job.plan, self.segmenter.config, self.trainer
         assert trainer is not None
-        own = [partial(plan.data.read, pair) for pair in plan.data.splits["train"]]
+        own: list[Source] = [partial(plan.data.read, pair) for pair in plan.data.splits["train"]]
         # True labels keep at least a third of the views.
-        sources = [*own * -(-len(self.more) // (2 * len(own)) or -1), *self.more]
+        sources = own * max(math.ceil(len(self.more) / (2 * len(own))), 1) + [*self.more]
         views = Views(
             sources,
             plan.preparation,
