@@ -71,15 +71,19 @@ def drawn(labelled: list[Coin], shown: list[Coin], *rows: list[Prediction]) -> F
     return figure
 
 
-if __name__ == "__main__":
-    print("Training two small models, which takes a few minutes.", flush=True)
+def the_loop() -> Figure:
     everything = coins()
     labelled, others = everything[:_FIRST], everything[_FIRST:]
     first = trained(labelled)
     shown = sorted(others, key=lambda coin: first.predict(coin[0]).confidence)[:_SHOWN]
     second = trained(labelled + shown[:_CORRECTED])
     results = ([model.predict(image) for image, _ in shown] for model in (first, second))
+    return drawn(labelled, shown, *results)
+
+
+if __name__ == "__main__":
+    print("Training two small models, which takes a few minutes.", flush=True)
     path = Path("out", "demo.jpg").resolve()
     path.parent.mkdir(exist_ok=True)
-    drawn(labelled, shown, *results).savefig(path, dpi=110)
+    the_loop().savefig(path, dpi=110)
     print(f"The picture is {path}")

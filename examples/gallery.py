@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from skimage import data
 
-from examples.demo import before_and_after
+from examples.demo import the_loop
 from examples.figures import followed, hairpin, horseshoe, outlined, spiral
 from tcrefine import Options, TCSegmenter
 from tcrefine.arrays.pixels import as_batch, unit_image
@@ -120,7 +120,7 @@ if __name__ == "__main__":
         (hairpins, "hairpin.jpg"),
         (concave_shapes, "concave.jpg"),
         (stages, "stages.jpg"),
-        (before_and_after, "demo.jpg"),
+        (the_loop, "demo.jpg"),
     ):
         draw().savefig(_FOLDER / name, dpi=95)
         print(_FOLDER / name)

@@ -104,7 +104,12 @@ def test_copies_and_compiled_models_agree(refiner):
 
 @pytest.mark.parametrize("channels", [1, 2, 4, 7])
 def test_any_number_of_image_channels(refiner, channels):
-    assert is_right(refiner(LOGITS, IMAGES[:, np.arange(channels) % 3]))
+    """The logits are too far off to pass, and only the last channel shows where the object is."""
+    logits = torch.cat([soft_logits(m, 3) for m in MASKS])
+    images = torch.full((3, channels, 64, 64), 0.4)
+    assert not is_right(refiner(logits, images))
+    images[:, -1] = IMAGES[:, 0]
+    assert is_right(refiner(logits, images))
 
 
 @pytest.mark.parametrize("classes", [1, 3])
