@@ -39,7 +39,9 @@ def _rows(folder: Path, data: str, split: str) -> list[Row]:
             curve_labels(model, {}, case),
             case.sight.reading.logits[0, 0].sigmoid(),
         )
-        confidences[case.name, case.slice] = confidence_of(labels, probability.numpy())
+        confidences[case.name, case.slice] = confidence_of(
+            labels, probability.numpy(), never_empty=model.config.never_empty
+        )
         return labels
 
     def cases() -> Iterator[Case]:

@@ -10,29 +10,30 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage
-from skimage import data
+from skimage import data, measure
 
 from tcrefine import Prediction, TCSegmenter, refine
 from tcrefine.cli import main
 from tcrefine.io.colours import COLOURS
 
 _SIDE, _FIRST, _CORRECTED, _SHOWN = 72, 4, 3, 7
+_SMALLEST = 800  # pixels of a coin
 Coin = tuple[np.ndarray, np.ndarray]  # a crop, and its label
 
 
 def coins() -> list[Coin]:
-    """Each coin in a crop of its own, from the top left."""
+    """A crop around each coin, from the top left."""
     image = data.coins()
     bright = image > ndimage.grey_opening(image, (1, 91)) + 35
     rough = ndimage.binary_opening(ndimage.binary_fill_holes(bright), iterations=5)
-    pieces, count = ndimage.label(refine(image, rough).mask)
+    mask = ndimage.binary_fill_holes(refine(image, rough).mask)
     found = []
-    for number, centre in enumerate(
-        ndimage.center_of_mass(pieces > 0, pieces, range(1, count + 1)), 1
-    ):
-        y, x = np.clip(np.rint(centre).astype(int) - _SIDE // 2, 0, np.subtract(image.shape, _SIDE))
+    for coin in measure.regionprops(measure.label(mask)):
+        corner = np.rint(coin.centroid).astype(int) - _SIDE // 2
+        y, x = np.clip(corner, 0, np.subtract(image.shape, _SIDE))
         box = np.s_[y : y + _SIDE, x : x + _SIDE]
-        found.append((image[box], pieces[box] == number))
+        if coin.area > _SMALLEST:
+            found.append((image[box], mask[box]))
     return found
 
 

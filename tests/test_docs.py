@@ -5,13 +5,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
+from skimage import data
 
 from tcrefine import TCSegmenter
 from tcrefine.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md")])
-COIN = np.pi * 28.5**2  # the one at (348, 186), in square pixels
+# The area of the coin at (348, 186), by a threshold.
+COIN = ndimage.binary_fill_holes(data.coins()[150:222, 312:384] > 90).sum()
 
 
 def blocks(page, language):

@@ -8,6 +8,7 @@ from tcrefine._types import Array, Floats
 from tcrefine.geometry.contours import Contour
 
 _SOFTER = 3.0  # a network is far too sure of itself; this divides its logits
+_UNHEARD_OF = 0.25
 _ROOM = 0.25  # of a contour's box, on each side
 
 
@@ -29,14 +30,16 @@ def _planes(labels: Array, probability: Floats) -> list[tuple[Array, Floats]]:
     return [(labels == c, probability[..., c]) for c in range(1, probability.shape[-1])]
 
 
-def confidence_of(labels: Array, probability: Floats) -> float:
+def confidence_of(labels: Array, probability: Floats, *, never_empty: bool = False) -> float:
     """The Dice to expect of the labels, if the network's softened probabilities were true.
 
-    For an empty result, it is how sure the network is of its most doubtful pixel.
+    For an empty result, it is how sure the network is of its most doubtful pixel. That is
+    worth little if its training files were `never_empty`.
     """
     if not labels.any():
         top = max(chance.max() for _, chance in _planes(labels, probability))
-        return float(np.clip(1 - _softened(np.asarray(top)) / 0.5, 0, 1))
+        sureness = float(np.clip(1 - _softened(np.asarray(top)) / 0.5, 0, 1))
+        return sureness * (_UNHEARD_OF if never_empty else 1)
     bands = range(0, len(labels), 256)  # so that the temporaries stay small
     sums = sum(
         np.array(

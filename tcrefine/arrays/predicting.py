@@ -164,7 +164,7 @@ def predict(
     labels, contours, start, network, probability = classes_of(
         segmenter, record, options_for(segmenter, options)
     )
-    confidence = confidence_of(labels, probability)
+    confidence = confidence_of(labels, probability, never_empty=config.never_empty)
     if config.instances:
         names = dict(enumerate(config.names or (), 1))
         return Prediction(

@@ -64,11 +64,6 @@ def _smp_network(config: BackboneConfig, pretrained: bool) -> nn.Module:
     if (kind := kinds.get(str(config.architecture).lower())) is None:
         names = ", ".join(known.__name__ for known in kinds.values())
         raise ValueError(f"Unknown architecture {config.architecture!r}. Choose one of {names}.")
-    if not (name.startswith("tu-") or name in smp.encoders.encoders):
-        raise ValueError(
-            f"Unknown encoder {name!r}. Give one of segmentation-models-pytorch's, such as "
-            "tu-resnet18; a frozen one, such as dinov2-small; or a folder with a config.json."
-        )
     # Some were published under another name than "imagenet", such as "imagenet+5k".
     known = smp.encoders.encoders.get(name, {}).get("pretrained_settings", {})
     weights = (
@@ -82,10 +77,13 @@ def _smp_network(config: BackboneConfig, pretrained: bool) -> nn.Module:
     def build(download: bool) -> nn.Module:
         try:
             return kind(name, encoder_weights=weights if download else None, **options)
-        except RuntimeError as error:
-            if "Unknown model" not in str(error):
+        except (KeyError, RuntimeError) as error:
+            if not any(words in str(error) for words in ("Wrong encoder name", "Unknown model")):
                 raise
-            raise ValueError(f"Unknown encoder {name!r}: timm has no such model.") from None
+            raise ValueError(
+                f"Unknown encoder {name!r}. Give one of segmentation-models-pytorch's, such as "
+                "tu-resnet18; a frozen one, such as dinov2-small; or a folder with a config.json."
+            ) from None
 
     network = _with_weights(build, name, pretrained)
     if kind in (smp.DeepLabV3, smp.DeepLabV3Plus):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tcrefine._types import Array, Bools, Floats
+from tcrefine.values.intensities import stretched
 
 _SAMPLE = 2_000_000  # values that percentiles are taken from
 _STRAYS = 3  # values at either end that never count
@@ -14,21 +15,12 @@ def _scan_span(volume: Array) -> tuple[float, float]:
     # Zero-filled margins say nothing of the tissue, however much of the field they take.
     low = float(np.percentile(sample, 0.5))
     tissue = sample[sample > low]
-    return low, low + 1.15 * (float(np.percentile(tissue, 99.5)) - low if tissue.size else np.inf)
+    return low, low + 1.15 * (float(np.percentile(tissue, 99.5)) - low if tissue.size else 0)
 
 
 def normalise_scan(volume: Array, like: Array | None = None) -> Floats:
     """Map any intensity range to [0, 1] by the percentiles of `like`, or else of the volume."""
-    return between(volume, *_scan_span((volume if like is None else like).astype(np.float32)))
-
-
-def between(values: Array, low: float, high: float) -> Floats:
-    """From `low` at 0 to `high` at 1, and clipped."""
-    # Single precision would round a narrow range on a large offset away.
-    exact = np.result_type(values.dtype, np.float32).type
-    shifted = np.nan_to_num(values.astype(exact) - exact(low), copy=False)
-    shifted /= exact(max(high - low, 1e-30))
-    return np.asarray(shifted.clip(0, 1, out=shifted), np.float32)
+    return stretched(volume, *_scan_span((volume if like is None else like).astype(np.float32)))
 
 
 def span_and_noise(

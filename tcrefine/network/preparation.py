@@ -14,8 +14,8 @@ from torch import Tensor
 
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.imaging.filters import three_channels
-from tcrefine.network.intensities import between, normalise_scan, span_and_noise
-from tcrefine.values.intensities import image_span
+from tcrefine.network.intensities import normalise_scan, span_and_noise
+from tcrefine.values.intensities import image_span, stretched
 from tcrefine.values.labels import filled
 from tcrefine.values.limits import MAX_VOXELS, check_size
 from tcrefine.values.resizing import resize_labels, resize_planes
@@ -152,7 +152,7 @@ class Preparation:
             return np.zeros(values.shape, np.float32)
         whole = filled(values, unknown)  # so that a gap shows no edge
         if self.intensities == "display" and values.ndim == 3:
-            return between(whole, *image_span(values if unknown is None else values[~unknown]))
+            return stretched(whole, *image_span(values if unknown is None else values[~unknown]))
         scaled = np.empty(values.shape, np.float32)
         for n in range(values.shape[-1]):
             scaled[..., n] = self._channel(whole[..., n], unknown, n)
@@ -162,8 +162,8 @@ class Preparation:
         if self.intensities == "display":
             return normalise_scan(values)
         if self.intensities == "fixed":
-            return between(values, *self.span[number])
+            return stretched(values, *self.span[number])
         low, high, noise = span_and_noise(values, unknown, self.tail)
         # Without this floor, the noise of a channel that shows nothing would fill the range.
         least = self.contrast[number] * noise if self.contrast else 0
-        return between(values, low, max(high, low + least))
+        return stretched(values, low, max(high, low + least))

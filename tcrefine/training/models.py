@@ -35,6 +35,7 @@ def new_segmenter(
         labels=None if data.labels == tuple(range(1, data.classes)) else tuple(data.shown_labels),
         names=data.class_names,
         instances=data.instances,
+        never_empty=all(file.keys for file in data.facts_in("train")),
         trained_on=tuple(
             sorted({*before.trained_on, *(file.mark for file in data.facts_in("train"))})
         ),

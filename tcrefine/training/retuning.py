@@ -67,7 +67,7 @@ def retuned(model: TCSegmenter, data: Location, ignore: Ignore) -> Tuned:
     with evaluating(model):
         refiner = model.refiner
         search = not refiner.is_residual and (not refiner.features or has_trained_score(model))
-        result = tuned(model, tuning_cases(found, fresh or pairs, model), search=search)
+        result = tuned(model, tuning_cases(found, fresh or pairs, model), search=search, keep=True)
     model.refiner.set_options(**result.options)
     return result
 

@@ -82,10 +82,13 @@ def _search_space(scale: float, learned: bool, starts: list[Axis]) -> tuple[Sett
 
 
 @torch.no_grad()
-def tuned(segmenter: TCSegmenter, cases: Sequence[Case], *, search: bool) -> Tuned:
+def tuned(
+    segmenter: TCSegmenter, cases: Sequence[Case], *, search: bool, keep: bool = False
+) -> Tuned:
     """The best options. Without a `search`, or if it finds nothing better, the mildest.
 
     Those only close the tidied outline or the flooded one, so the model loses to neither.
+    With `keep`, the model's present options stay unless they are beaten.
     """
     if not cases:
         raise ValueError("There is nothing to tune on: no held-out slice is labelled. Add one.")
@@ -126,6 +129,11 @@ def tuned(segmenter: TCSegmenter, cases: Sequence[Case], *, search: bool) -> Tun
             whole = Race(merit, len(cases))
             helps = sum(whole.merits(best)) / len(cases) > sum(scores[strongest])
             options = best if helps else whole.best(options, best)
+        if keep:
+            present = options_for(segmenter, {})
+            options = Race(merit, len(cases)).best(
+                {k: getattr(present, k) for k in options}, options
+            )
         scores["curve"] = np.mean([scored(options, n) for n in range(len(cases))], 0).tolist()
     return Tuned(options | {"score_grid": grid}, tidy, helps, scores, flooded)
 

@@ -67,6 +67,8 @@ def test_confidence_falls_with_doubt_also_when_nothing_is_found():
     blank, doubtful = (model.predict(np.uint8(level * soft(mask))) for level in (3, 123))
     assert not (blank.mask | doubtful.mask).any()
     assert blank.confidence > 0.7 > 0.1 > doubtful.confidence >= 0
+    model.config = replace(model.config, never_empty=True)
+    assert model.predict(np.uint8(3 * soft(mask))).confidence < hazy.confidence
 
 
 def test_pieces_stay_by_their_evidence_and_not_by_their_area():

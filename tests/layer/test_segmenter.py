@@ -139,9 +139,9 @@ def test_a_file_of_format_2_opens_whole():
 
 
 def test_a_file_of_format_3_opens_whole():
-    """It has nine channels on a fixed span, tiles, and both frozen encoders inside it."""
+    """It has nine channels, tiles, instances, and a frozen encoder inside it."""
     model = TCSegmenter.load(Path(__file__).with_name("format-3.safetensors"))
-    assert (model.preparation.channels, model.preparation.intensities) == (9, "fixed")
+    assert (model.preparation.channels, model.preparation.intensities) == (9, "own")
     image, labels = cells(50)
     scores = instance_scores(model.predict(image).mask, labels)
     assert (scores.matches, scores.false_finds) == (2, 0)

@@ -190,7 +190,7 @@ def test_instances_and_the_last_of_nine_channels_are_learned(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     write("data", map(cells, range(10)))
     monkeypatch.setattr("tcrefine.data.plan._VIEWS", lambda _: 48)
-    line = f"train data -o run --instances --steps 80 --size 64 --encoder {tiny_encoders[1]}"
+    line = f"train data -o run --instances --steps 160 --size 64 --encoder {tiny_encoders[1]}"
     assert main(line.split()) == 0
     model = TCSegmenter.load("run/model.safetensors")
     scores = [

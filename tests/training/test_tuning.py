@@ -97,6 +97,7 @@ def test_tune_sets_the_options_of_your_own_model(tmp_path):
     options, scores = tcrefine.tune(model, root)
     assert options["threshold"] == model.refiner.options.threshold < 0.1
     assert scores["network"][0] == pytest.approx(before, abs=0.02)
+    assert tcrefine.tune(model, root).options == options
     assert before < 0.85 < 0.97 < label_scores(model.predict(image).mask, image > 0.2).dice
 
 
