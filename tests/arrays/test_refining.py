@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 from tcrefine import refine
-from tcrefine.arrays import limits
 from tcrefine.metrics import dice
+from tcrefine.values import limits
 from tests.drawn import disc, flower, painted
 
 TRUTH = flower()
