@@ -146,6 +146,8 @@ def refine(
         **options: Any of `tcrefine.Options`.
     """
     record = image if isinstance(image, Record) else Record.of_array(image)
+    if record is not image and record.unknown is not None:
+        raise ValueError("The image holds NaN or infinity. Replace them, say with np.nan_to_num.")
     given, unknown = _checked_mask(mask, record.shape), None
     if given.dtype.kind == "f":
         classes = encode_probabilities(given)

@@ -59,7 +59,8 @@ class TCSegmenter(nn.Module):
         feature_layer: A name from the network's `named_modules()`, whose output a learned score
             reads. For an `architecture` it is "decoder".
         mean: Subtracted from each channel of the images, which lie in [0, 1]. By default the
-            encoder's own, and 0 for your network. A single value makes the images grey.
+            encoder's own, and 0 for your network. A single value makes the images grey, and
+            2, or 4 or more, make the network take that many channels.
         std: What they are then divided by.
         size: The backbone sees each image squeezed to this square; None keeps its own size. By
             default 224, or 256 with frozen encoders, and None for your network. A learned score
@@ -99,6 +100,7 @@ class TCSegmenter(nn.Module):
         frozen = network is None and stored is None and bool(frozen_names(encoder))
         if size == "default":
             size = FROZEN_SIZE if frozen else Preparation.size if network is None else None
+        count = len(mean) if mean and len(mean) not in (1, 3) else None
         config, sources = stored or (
             BackboneConfig(
                 encoder, decoder_channels, classes,
@@ -106,7 +108,8 @@ class TCSegmenter(nn.Module):
                 feature_layer or ("decoder" if network is None else None),
                 mean=(0, 0, 0), std=(1,), labels=tuple(labels) if labels else None,
                 preparation=Preparation(
-                    size=size, spacing=spacing, window=window, three_planes=three_planes
+                    count, (0, 1, 2 % (count or 3)),
+                    size=size, spacing=spacing, window=window, three_planes=three_planes,
                 ),
             ),
             (),

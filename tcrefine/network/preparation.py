@@ -100,6 +100,12 @@ class Preparation:
         check_number("spacing", self.spacing, 1e-9, 1e9, float)
         if self.intensities not in INTENSITIES:
             raise ValueError(f"intensities must be one of {INTENSITIES}, not {self.intensities!r}.")
+        if (
+            bool(self.span) != (self.intensities == "fixed")
+            or len(self.usual) not in (0, 4)
+            or [n in range(self.planes) for n in self.shown] != [True] * 3
+        ):
+            raise ValueError("The preparation's settings do not fit each other.")
 
     @property
     def planes(self) -> int:
@@ -162,8 +168,8 @@ class Preparation:
         if self.intensities == "display":
             return normalise_scan(values)
         if self.intensities == "fixed":
-            return stretched(values, *self.span[number])
+            return stretched(values, *self.span[number % len(self.span)])
         low, high, noise = span_and_noise(values, unknown, self.tail)
         # Without this floor, the noise of a channel that shows nothing would fill the range.
-        least = self.contrast[number] * noise if self.contrast else 0
+        least = self.contrast[number % len(self.contrast)] * noise if self.contrast else 0
         return stretched(values, low, max(high, low + least))

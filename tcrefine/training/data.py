@@ -1,5 +1,6 @@
 """The DataModule."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -80,9 +81,13 @@ class SegmentationData(L.LightningDataModule):
         """Random views of `size` pixels or, with None, whole images."""
         if self.root is None:
             return Shapes(_GENERATED[split], self.size)
-        pairs, _ = pairs_in(self.root / split)
+        pairs, alone = pairs_in(self.root / split)
         if not pairs:
             raise FileNotFoundError(f"No image in {self.root / split} has a mask of its name.")
+        if alone:
+            warnings.warn(
+                f"{len(alone)} image(s) in {split} have no mask, and are passed over.", stacklevel=2
+            )
         sources = [partial(_read, pair, self.classes) for pair in pairs]
         scans = sources[0]().labels.ndim == 3
         preparation = Preparation(spacing=self.spacing, three_planes=self.three_planes)

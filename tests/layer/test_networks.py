@@ -149,3 +149,10 @@ def test_torchs_default_type_changes_nothing(kind):
     finally:
         torch.set_default_dtype(torch.float32)
     assert all(map(torch.equal, found, expected))
+
+
+@pytest.mark.parametrize("channels", [2, 5])
+def test_your_network_gets_every_channel_that_its_mean_names(channels):
+    network, images = nn.Conv2d(channels, 1, 1), torch.rand(1, channels, 9, 9)
+    segmenter = TCSegmenter(network=network, mean=[0.5] * channels)
+    torch.testing.assert_close(segmenter(images).network_logits, network(images - 0.5))
