@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.report import RESULTS, RUNS, Row, cached_rows, read_rows, write_rows
 from tcrefine import TCSegmenter
-from tcrefine.arrays.confidence import confidence_of
+from tcrefine.arrays.confidence import confidence_of, support_of
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
@@ -40,7 +40,10 @@ def _rows(folder: Path, data: str, split: str) -> list[Row]:
             case.sight.reading.logits[0, 0].sigmoid(),
         )
         confidences[case.name, case.slice] = confidence_of(
-            labels, probability.numpy(), never_empty=model.config.never_empty
+            labels,
+            probability.numpy(),
+            support_of(case.sight.reading),
+            never_empty=model.config.never_empty,
         )
         return labels
 

@@ -12,7 +12,7 @@ import torch
 
 from tcrefine._types import Array, Floats
 from tcrefine.arrays.blocks import Found, in_blocks
-from tcrefine.arrays.confidence import confidence_of, with_confidence
+from tcrefine.arrays.confidence import confidence_of, support_of, with_confidence
 from tcrefine.arrays.finishing import finish
 from tcrefine.arrays.scans import Slices, main_cluster, slices_of
 from tcrefine.arrays.windows import Window
@@ -80,8 +80,9 @@ def _window(slices: Slices, index: int, options: Options, window: Window) -> Fou
     chances = probabilities(reading.logits, exclusive=reading.is_exclusive(options))[0]
     probability = chances.permute(1, 2, 0).squeeze(2).float().cpu().numpy()
     network = hard_labels(sight.network, 0)[0].to(torch.int16).cpu().numpy()
-    contours = with_confidence(contours, labels, probability)
-    return Found(labels, contours, start.astype(np.int16), network, probability)
+    support = support_of(reading)
+    contours = with_confidence(contours, labels, probability, support)
+    return Found(labels, contours, start.astype(np.int16), network, probability, support)
 
 
 def _slice(slices: Slices, index: int, options: Options) -> Found:
@@ -115,9 +116,9 @@ def _volume(slices: Slices, options: Options) -> Found:
         )
     found = [_slice(slices, index, options) for index in range(len(slices))]
     found = _linked(found) if config.instances else found
-    labels, start, network, probability = (
+    labels, start, network, probability, support = (
         np.stack([getattr(part, name) for part in found], 2)
-        for name in ("labels", "start", "network", "probability")
+        for name in ("labels", "start", "network", "probability", "support")
     )
     if config.window:
         labels, network = (part * main_cluster(part > 0, part > 0) for part in (labels, network))
@@ -143,6 +144,7 @@ def _volume(slices: Slices, options: Options) -> Found:
         slices.restored(start),
         slices.restored(network),
         probability,
+        slices.restored(support),
     )
 
 
@@ -161,10 +163,10 @@ def predict(
     segmenter: TCSegmenter, source: Any, spacing: Sequence[float] | None, options: dict[str, Any]
 ) -> Prediction:
     config, record = segmenter.config, as_record(segmenter, source, spacing)
-    labels, contours, start, network, probability = classes_of(
+    labels, contours, start, network, probability, support = classes_of(
         segmenter, record, options_for(segmenter, options)
     )
-    confidence = confidence_of(labels, probability, never_empty=config.never_empty)
+    confidence = confidence_of(labels, probability, support, never_empty=config.never_empty)
     if config.instances:
         names = dict(enumerate(config.names or (), 1))
         return Prediction(

@@ -13,6 +13,7 @@ from tcrefine.network.preparation import Preparation, check_number
 
 FAST_ENCODER = "tu-resnet18"
 _INSTANCE_ENCODER = "facebook/sam2.1-hiera-tiny"  # many tiles, in which edges are what counts
+_VIEWS_OF_INSTANCES = 3  # times as many
 _LARGEST_SIZE = 2048
 _SLICES_PER_SCAN = 20  # that are worth an image each
 
@@ -85,7 +86,8 @@ class Plan:
 
     def views(self, items: int) -> int:
         """How many to encode, of so many pictures or slices: one of each, if steps allow."""
-        return min(max(_VIEWS(self.worth), items), self.steps * self.batch_size)
+        worth = self.worth * (_VIEWS_OF_INSTANCES if self.data.instances else 1)
+        return min(max(_VIEWS(worth), items), self.steps * self.batch_size)
 
     def grown(self, files: int, steps: int | None) -> "Plan":
         """The plan for so many more files, with more steps unless those are given."""

@@ -9,6 +9,7 @@ from PIL import Image
 from scipy import ndimage
 
 from tcrefine import TCSegmenter, refine
+from tcrefine.arrays.confidence import confidence_of
 from tcrefine.cli import main
 from tcrefine.metrics import dice, instance_scores
 from tests.drawn import disc, filled_contours, flower, painted
@@ -69,6 +70,12 @@ def test_confidence_falls_with_doubt_also_when_nothing_is_found():
     assert blank.confidence > 0.7 > 0.1 > doubtful.confidence >= 0
     model.config = replace(model.config, never_empty=True)
     assert model.predict(np.uint8(3 * soft(mask))).confidence < hazy.confidence
+
+
+def test_an_outline_that_the_score_does_not_see_is_less_sure():
+    mask = disc((64, 64), 30, 30, 16)
+    seen, unseen = (confidence_of(mask, soft(mask), np.full(mask.shape, n)) for n in (1, 0.1))
+    assert unseen == pytest.approx(seen * 0.1**0.3)
 
 
 def test_pieces_stay_by_their_evidence_and_not_by_their_area():
