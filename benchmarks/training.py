@@ -82,7 +82,10 @@ def defaults(arguments: argparse.Namespace) -> str:
 
 def encoders(arguments: argparse.Namespace) -> str:
     """Times are taken side by side, on the same images."""
-    flags = {"polyps-32": "", **{f"polyps-32-{name}": f"--encoder {name}" for name in _ENCODERS}}
+    flags = {
+        "polyps-32": "",
+        **{f"polyps-32-{name}": f"--encoder {name}" for name in arguments.encoders},
+    }
     models = {
         name: TCSegmenter.load(
             trained(f"{name}-0", "polyps", f"--labels 32 {more}") / "model.safetensors"
@@ -170,6 +173,7 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", choices=_TABLES, default=list(_TABLES))
     parser.add_argument("--split", choices=("val", "test"), default="val")
     parser.add_argument("--only", nargs="+", choices=_DEFAULTS, default=list(_DEFAULTS))
+    parser.add_argument("--encoders", nargs="+", default=_ENCODERS, help="beside the default")
     parser.add_argument("--seeds", type=int, default=3, help="at most")
     arguments = parser.parse_args()
     for name in arguments.tables:
