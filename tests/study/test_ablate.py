@@ -12,7 +12,7 @@ from tcrefine.cli import main
 from tcrefine.study.crf import has_crf
 from tcrefine.training import SegmenterModule
 from tests.arrays.test_predicting import reader, soft
-from tests.data.files import write
+from tests.data.files import cells, write
 from tests.drawn import disc, three_layers
 
 ROWS = [
@@ -94,3 +94,14 @@ def test_a_frozen_network_keeps_its_scale_and_changed_labels_are_not_scored_from
     write(root, [(np.float32(ring), soft(ring) > 0.1) for ring in rings])
     with pytest.raises(FileExistsError, match="contents"):
         ablate(root, tmp_path / "run", segmenter=mine, steps=1, seeds=1)
+
+
+def test_instances_are_compared_by_their_ap(tmp_path, small_start):
+    root = write(tmp_path / "data", map(cells, range(4)))
+    result = ablate(root, tmp_path / "run", segmenter=small_start, steps=2, seeds=1, instances=True)
+    assert [row["method"] for row in result.summary] == [r for r in ROWS if r != "plain_crf"]
+    for row in result.scores:
+        assert row["matches"] + row["misses"] == 2
+        assert row["ap50"] == row["matches"] / (2 + row["false_finds"])
+    assert "AP at 0.5" in result.verdict
+    assert "<th>AP at 0.5</th>" in (tmp_path / "run/report.html").read_text("utf-8")
