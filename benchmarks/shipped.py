@@ -73,7 +73,7 @@ def _tidied(data: str, weights: Path, logits: Logits) -> Method:
     model = TCSegmenter.load(weights)
 
     def sight(z: torch.Tensor, x: torch.Tensor) -> Sight:
-        return Sight(Reading(z, logits(z, x), x), z)
+        return Sight(Reading(z, logits(z, x), x))
 
     tidy = tuned_tidy(model, [Case("", n, sight(*both), *rest) for n, both, *rest in found[::2]])
     print(tidy)

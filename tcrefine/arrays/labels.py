@@ -10,6 +10,7 @@ from tcrefine._types import Array
 from tcrefine.arrays.limits import check_pieces
 from tcrefine.values.labels import distinct
 
+FEW_CLASSES = 9  # with the background: the most for one softmax. More are instances.
 _HARD_LOGIT = 4.0
 _SUREST = 1e-5
 

@@ -179,15 +179,14 @@ def predict(
             instances=True,
             names=names,
         )
-    stored = config.labels or range(1, max(config.classes, 2))
-    values = np.array([0, *(int(v[1:], 16) if isinstance(v, str) else v for v in stored)], np.int32)
+    values = np.array([0, *config.label_values], np.int32)
     single = config.classes == 1 and not config.labels
     mask, start, network = (
         part > 0 if single else values[part] for part in (labels, start, network)
     )
     contours = [replace(c, label=int(values[c.label])) for c in contours]
     names = dict(zip(values[1:].tolist(), config.names or (), strict=False))
-    coloured = isinstance(stored[0], str)
+    coloured = config.coloured
     return Prediction(
         mask, probability, contours, confidence, start, network, coloured, names=names
     )

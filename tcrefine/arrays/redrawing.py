@@ -6,13 +6,11 @@ import torch
 
 from tcrefine._types import Array
 from tcrefine.arrays.finishing import AS_GIVEN, finish, redrawn
-from tcrefine.arrays.labels import Classes, hard_logits
+from tcrefine.arrays.labels import FEW_CLASSES, Classes, hard_logits
 from tcrefine.arrays.predicting import options_for
 from tcrefine.arrays.scans import Slices
 from tcrefine.geometry.contours import Contour
 from tcrefine.network.running import evaluating
-
-_FEW_CLASSES = 9  # with the background; more are instances
 
 
 @torch.no_grad()
@@ -22,7 +20,7 @@ def redraw(
     """The mask takes the place of the network's logits. Their tuned clean-up does not suit it."""
     segmenter, count = slices.segmenter, len(classes.labels)
     options = options_for(segmenter, AS_GIVEN | given | {"multilabel": False})
-    together = slices.tile is None and (count <= _FEW_CLASSES or classes.soft_logits is not None)
+    together = slices.tile is None and (count <= FEW_CLASSES or classes.soft_logits is not None)
     logits = classes.soft_logits
     if logits is None or not (together or logits.shape[1] == 1):
         logits = (

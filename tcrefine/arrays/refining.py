@@ -11,7 +11,13 @@ from torch import Tensor
 
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.arrays.instances import refine_instances
-from tcrefine.arrays.labels import Classes, encode_labels, encode_probabilities, hard_logits
+from tcrefine.arrays.labels import (
+    FEW_CLASSES,
+    Classes,
+    encode_labels,
+    encode_probabilities,
+    hard_logits,
+)
 from tcrefine.arrays.pixels import as_batch
 from tcrefine.arrays.redrawing import redraw
 from tcrefine.arrays.scans import slices_of
@@ -29,8 +35,7 @@ from tcrefine.values.labels import VOID, filled, ignored, softness
 Refiner = TCGeodesicRefiner | TCSegmenter | Location | None
 
 DEFAULT_CHECKPOINT = "photo"
-# The most that one softmax is used for: classes with the background, and classes times pixels.
-_FEW_CLASSES, _FEW_VALUES = 9, 50_000_000
+_FEW_VALUES = 50_000_000  # the most classes times pixels that one softmax is used for
 
 
 @dataclass(eq=False)
@@ -92,7 +97,7 @@ def _refine_classes(
         return module(logits.to(device), as_batch(part).to(device), **chosen)
 
     logits = classes.soft_logits
-    if logits is None and count <= max(2, min(_FEW_CLASSES, _FEW_VALUES // classes.numbers.size)):
+    if logits is None and count <= max(2, min(FEW_CLASSES, _FEW_VALUES // classes.numbers.size)):
         logits = hard_logits(classes.numbers, count)
     if logits is not None:
         out = run(logits, pixels)

@@ -19,15 +19,17 @@ class Sight(NamedTuple):
     """All that the learned parts of a model say. Only geometry is left."""
 
     reading: Reading
-    network: Tensor  # the network's own logits (1, C, H, W)
     depth: Tensor | None = None  # (H, W), from 0 to 1 within each instance
     tile: TileShape | None = None  # if it was seen in tiles
 
     @property
+    def network(self) -> Tensor:
+        """The logits (1, C, H, W) before any correction."""
+        return self.reading.given
+
+    @property
     def nbytes(self) -> int:
-        parts = {
-            id(t): t for t in (*self.reading, self.network, self.depth) if isinstance(t, Tensor)
-        }
+        parts = {id(t): t for t in (*self.reading, self.depth) if isinstance(t, Tensor)}
         return sum(part.nbytes for part in parts.values())
 
 
@@ -43,7 +45,7 @@ def _whole(
     reading = segmenter.refiner._read(
         network if logits is None else logits, colours, features, options
     )
-    return Sight(reading, reading.given, None if depth is None else depth[0, 0].float().sigmoid())
+    return Sight(reading, None if depth is None else depth[0, 0].float().sigmoid())
 
 
 def _padded(planes: Tensor, padding: tuple[int, int]) -> Tensor:
@@ -64,7 +66,7 @@ def _tiled(
         padding = padding_for(weights.shape, tile)
         given = None if logits is None else _padded(logits[..., rows, columns], padding)
         view = _padded(planes[:, rows, columns], padding)
-        reading, _, depth, _ = _whole(segmenter, view, given, options)
+        reading, depth, _ = _whole(segmenter, view, given, options)
         found = {"given": reading.given, "depth": depth}
         if segmenter.refiner.correction is not None or segmenter.refiner.is_residual:
             found["logits"] = reading.logits
@@ -80,7 +82,7 @@ def _tiled(
                 blended[name][..., rows, columns] += own * weights.to(own.device)
     given, colours = blended["given"], segmenter.preparation.colours(planes[None])
     reading = Reading(given, blended.get("logits", given), colours, blended.get("terms"))
-    return Sight(reading, given, blended.get("depth"), tile)
+    return Sight(reading, blended.get("depth"), tile)
 
 
 @torch.no_grad()

@@ -98,13 +98,13 @@ class Model:
         self._images, self._frame = Partners(arguments.inputs), arguments.mask_frame
         self._model = TCSegmenter.load(arguments.checkpoint, **options_of(arguments))
         config = self._model.config
-        self.instances, stored = config.instances, config.labels or range(1, max(config.classes, 2))
+        self.instances = config.instances
         if self.instances:
             self.side = Side(labels={1}, numbered=True)
         else:
-            labels = [int(v[1:], 16) if isinstance(v, str) else v for v in stored]
+            labels = config.label_values
             plain = config.classes == 1 and not (config.labels or config.names)
-            self.side = Side(labels={*labels}, whites=plain, coloured=isinstance(stored[0], str))
+            self.side = Side(labels={*labels}, whites=plain, coloured=config.coloured)
             self.side.add_names(dict(zip(labels, config.names or (), strict=False)))
 
     def pair(self, file: Path, kind: str) -> Pair:

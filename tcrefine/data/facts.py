@@ -14,7 +14,8 @@ from tcrefine.network.mosaics import roughness
 from tcrefine.values.labels import IGNORE, distinct
 
 Key = int | str  # a class: its name or, with none, its label
-_MOST_CLASSES, _SLICES, _SIDE = 100, 8, 1024  # that are looked at
+MOST_CLASSES = 100
+_SLICES, _SIDE = 8, 1024  # that are looked at
 
 
 class ClassFacts(NamedTuple):
@@ -126,7 +127,7 @@ def facts_of(found: Labelled, *, instances: bool) -> Facts:
     keys: dict[Key, int] = (
         {1: 1} if instances and present else {mask.names.get(n, n): n for n in present}
     )
-    few = not instances and len(keys) <= _MOST_CLASSES
+    few = not instances and len(keys) <= MOST_CLASSES
     lowest = ndimage.minimum_filter(np.where(objects, objects, objects.max()), (2, 2, 1))
     light = _light(record.values, record.unknown, sample, small)
     seen = (

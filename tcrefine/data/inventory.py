@@ -11,7 +11,7 @@ from skimage import measure
 from tqdm import tqdm
 
 from tcrefine.data.doubts import doubts_about
-from tcrefine.data.facts import Facts, Key, facts_of
+from tcrefine.data.facts import MOST_CLASSES, Facts, Key, facts_of
 from tcrefine.data.pairs import Labelled, Pair, pairs_in, read_pair
 from tcrefine.io.correcting import is_untouched
 from tcrefine.io.folders import labelled_folders, labels_in
@@ -23,7 +23,6 @@ _FOLDERS = {
     "val": ("val", "valid", "validation"),
     "test": ("test", "testing"),
 }
-_MOST_CLASSES = 100
 _WHITES = {1, 255, 65535}  # how files spell "the object"
 
 
@@ -172,7 +171,7 @@ def _classes(files: list[Facts], binary: bool) -> dict[Key, int]:
     spelt_apart = labels.keys() <= _WHITES and all(len(file.keys) < 2 for file in files)
     if binary or len(labels) == 1 or spelt_apart:
         return {}
-    if len(labels) > _MOST_CLASSES:
+    if len(labels) > MOST_CLASSES:
         raise ValueError(
             f"The masks hold {len(labels)} different labels, so they probably number objects, not "
             "classes. Pass --instances to tell objects apart, or --binary to make them one class."

@@ -38,6 +38,16 @@ class BackboneConfig:
         check_number("classes", self.classes, 1, 2**14)
 
     @property
+    def label_values(self) -> list[int]:
+        """What masks hold for classes 1, 2, ...; a colour is its number 0xRRGGBB."""
+        stored = self.labels or range(1, max(self.classes, 2))
+        return [int(v[1:], 16) if isinstance(v, str) else v for v in stored]
+
+    @property
+    def coloured(self) -> bool:
+        return any(isinstance(label, str) for label in self.labels or ())
+
+    @property
     def size(self) -> int | None:
         return self.preparation.size
 

@@ -31,10 +31,7 @@ def _with_classes_of(config: BackboneConfig, data: Inventory) -> Inventory:
     if config.classes <= 2 and not data.keys:
         return data
     present = {key for file in data.facts.values() for key in file.keys}
-    labels = [
-        int(v[1:], 16) if isinstance(v, str) else v
-        for v in config.labels or range(1, config.classes)
-    ]
+    labels = config.label_values
     keys: tuple[Key, ...] = (
         config.names if config.names and present & {*config.names} else (*labels,)
     )

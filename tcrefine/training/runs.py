@@ -36,7 +36,6 @@ from tcrefine.training.saving import listed
 from tcrefine.training.tidying import Tidy
 from tcrefine.training.tuning import Tuned, tuned
 
-OBJECTIVES = ("curve", "network", "matched")
 _RESUME_EVERY = 50  # steps
 _FINE_TUNING = 0.2  # times the network's rates
 _RECIPE = {
