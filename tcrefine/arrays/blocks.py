@@ -25,7 +25,6 @@ class Found(NamedTuple):
     start: Array
     network: Array
     probability: Floats  # (H, W), or (H, W, classes)
-    support: Floats  # of a boundary at each pixel
 
 
 def _spans(length: int, tile: int) -> list[tuple[slice, slice]]:

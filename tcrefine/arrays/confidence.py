@@ -1,22 +1,21 @@
 """How far to trust a result, without its label."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 from skimage.draw import polygon2mask
 
 from tcrefine._types import Array, Floats
 from tcrefine.geometry.contours import Contour
 from tcrefine.layer.reading import Reading
 from tcrefine.layer.starts import ridges
+from tcrefine.network.config import BackboneConfig
 
-_SOFTER = 3.0  # a network is far too sure of itself; this divides its logits
-_UNLIKELY = 0.15  # a softened probability under this adds nothing to the area that may be missed
-_SUPPORT = 0.3  # the power of the score's support
+_SOFTER = 2.0  # a network is far too sure of itself; this divides its logits
+_UNSEEN = 0.35  # the weight of an outline's unseen length, over the square root of its area
 _UNHEARD_OF = 0.25
 _ROOM = 0.25  # of a contour's box, on each side
-_ROWS = 256  # at a time, so that the temporaries stay small
 
 
 def support_of(reading: Reading) -> Floats:
@@ -32,46 +31,41 @@ def _softened(probability: Floats) -> Floats:
     return np.asarray(ours / (ours + theirs))
 
 
-def _sums(mask: Array, probability: Floats) -> Floats:
-    """The two sides of the expected Dice: twice the overlap, and the sum of the sizes."""
+def _expected_dice(mask: Array, probability: Floats) -> float:
     chance = _softened(probability)
-    missed = np.maximum(chance[~mask] - _UNLIKELY, 0).sum() / (1 - _UNLIKELY)
-    return np.array([2 * chance[mask].sum(), np.count_nonzero(mask) + chance[mask].sum() + missed])
+    return float(2 * chance[mask].sum() / max(np.count_nonzero(mask) + chance.sum(), 1e-9))
 
 
-def _planes(labels: Array, probability: Floats) -> list[tuple[Array, Floats]]:
-    if probability.ndim == labels.ndim:
-        return [(labels > 0, probability)]
-    return [(labels == c, probability[..., c]) for c in range(1, probability.shape[-1])]
+def _supported(contour: Contour, support: Floats) -> float:
+    """A stretch that the score does not see costs more, the longer it is beside the object."""
+    last = np.subtract(support.shape[::-1], 1)
+    x, y = np.rint(contour.points).astype(int).clip(0, last).T
+    within = (x > 0) & (y > 0) & (x < last[0]) & (y < last[1])  # the border needs no support
+    unseen = contour.perimeter * np.mean((1 - support[y, x]) * within, dtype=np.float32)
+    return math.exp(-_UNSEEN * unseen / math.sqrt(max(contour.area, 1)))
 
 
-def confidence_of(
-    labels: Array, probability: Floats, support: Floats, *, never_empty: bool = False
-) -> float:
-    """The Dice to expect if the softened probabilities were true, less where outlines lack support.
+def confidence_of(contours: list[Contour], probability: Floats, config: BackboneConfig) -> float:
+    """The mean over a result's contours, by their areas.
 
     For an empty result, it is how sure the network is of its most doubtful pixel. That is
-    worth little if its training files were `never_empty`.
+    worth little if no training file was empty.
     """
-    if not labels.any():
-        top = max(chance.max() for _, chance in _planes(labels, probability))
-        sureness = float(np.clip(1 - _softened(np.asarray(top)) / 0.5, 0, 1))
-        return sureness * (_UNHEARD_OF if never_empty else 1)
-    sums, along = [], []
-    for rows in (slice(y, y + _ROWS) for y in range(0, len(labels), _ROWS)):
-        sums.append([_sums(*plane) for plane in _planes(labels[rows], probability[rows])])
-        along.append(
-            support[rows][ndimage.minimum_filter(labels[rows], 3, axes=(0, 1)) < labels[rows]]
-        )
-    (overlaps, sizes), edge = np.sum(sums, 0).T, np.concatenate(along, dtype=np.float32)
-    expected = np.mean(overlaps[overlaps > 0] / sizes[overlaps > 0]) if overlaps.any() else 0
-    return float(expected * (edge.mean() if edge.size else 1) ** _SUPPORT)
+    if contours:
+        areas = [max(contour.area, 1) for contour in contours]
+        return float(np.average([contour.confidence for contour in contours], weights=areas))
+    top = (probability[..., 1:] if config.classes > 1 else probability).max()
+    sureness = float(np.clip(1 - _softened(np.asarray(top)) / 0.5, 0, 1))
+    return sureness * (_UNHEARD_OF if config.never_empty else 1)
 
 
 def with_confidence(
     contours: list[Contour], labels: Array, probability: Floats, support: Floats
 ) -> list[Contour]:
-    """Each contour with the same measure, taken around it. Other objects count for nothing."""
+    """Each contour with the Dice to expect around it, less where its outline lacks support.
+
+    Other objects count for nothing.
+    """
 
     def judged(contour: Contour) -> Contour:
         low, high = contour.points.min(0), contour.points.max(0)
@@ -89,9 +83,7 @@ def with_confidence(
             counted, chance = own | (near == contour.label), 1 - chance
         else:
             counted = own | (near == 0)
-        overlap, size = _sums(own[counted], chance[counted])
-        x, y = np.rint(points).astype(int).clip(0, np.subtract(labels.shape[::-1], 1)).T
-        along = support[y, x].mean(dtype=np.float32) ** _SUPPORT
-        return replace(contour, confidence=float(along * overlap / size) if size else 0.0)
+        expected = _expected_dice(own[counted], chance[counted])
+        return replace(contour, confidence=expected * _supported(contour, support))
 
     return [judged(contour) for contour in contours]

@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from tcrefine.arrays.blocks import Found, in_blocks
 from tcrefine.arrays.confidence import confidence_of, support_of, with_confidence
 from tcrefine.arrays.finishing import finish
 from tcrefine.arrays.scans import Slices, main_cluster, slices_of
+from tcrefine.arrays.sights import Sight
 from tcrefine.arrays.windows import Window
 from tcrefine.geometry.contours import Contour
 from tcrefine.imaging.logits import probabilities
@@ -73,20 +73,21 @@ def options_for(segmenter: TCSegmenter, given: dict[str, Any]) -> Options:
     return segmenter.refiner._options(segmenter._options(given))
 
 
-def _window(slices: Slices, index: int, options: Options, window: Window) -> Found:
-    sight = slices.sight(index, options, window)
-    labels, contours, start = finish(slices.segmenter, sight, options)
+def found_in(segmenter: TCSegmenter, sight: Sight, options: Options) -> Found:
+    labels, contours, start = finish(segmenter, sight, options)
     reading = sight.reading
     chances = probabilities(reading.logits, exclusive=reading.is_exclusive(options))[0]
     probability = chances.permute(1, 2, 0).squeeze(2).float().cpu().numpy()
     network = hard_labels(sight.network, 0)[0].to(torch.int16).cpu().numpy()
-    support = support_of(reading)
-    contours = with_confidence(contours, labels, probability, support)
-    return Found(labels, contours, start.astype(np.int16), network, probability, support)
+    contours = with_confidence(contours, labels, probability, support_of(reading))
+    return Found(labels, contours, start.astype(np.int16), network, probability)
 
 
 def _slice(slices: Slices, index: int, options: Options) -> Found:
-    segment, shape = partial(_window, slices, index, options), slices.stack.values.shape[:2]
+    def segment(window: Window) -> Found:
+        return found_in(slices.segmenter, slices.sight(index, options, window), options)
+
+    shape = slices.stack.values.shape[:2]
     if slices.tile is None:
         return segment((slice(None), slice(None)))
     return in_blocks(shape, slices.tile, segment, instances=slices.segmenter.config.instances)
@@ -116,9 +117,9 @@ def _volume(slices: Slices, options: Options) -> Found:
         )
     found = [_slice(slices, index, options) for index in range(len(slices))]
     found = _linked(found) if config.instances else found
-    labels, start, network, probability, support = (
+    labels, start, network, probability = (
         np.stack([getattr(part, name) for part in found], 2)
-        for name in ("labels", "start", "network", "probability", "support")
+        for name in ("labels", "start", "network", "probability")
     )
     if config.window:
         labels, network = (part * main_cluster(part > 0, part > 0) for part in (labels, network))
@@ -144,7 +145,6 @@ def _volume(slices: Slices, options: Options) -> Found:
         slices.restored(start),
         slices.restored(network),
         probability,
-        slices.restored(support),
     )
 
 
@@ -163,10 +163,10 @@ def predict(
     segmenter: TCSegmenter, source: Any, spacing: Sequence[float] | None, options: dict[str, Any]
 ) -> Prediction:
     config, record = segmenter.config, as_record(segmenter, source, spacing)
-    labels, contours, start, network, probability, support = classes_of(
+    labels, contours, start, network, probability = classes_of(
         segmenter, record, options_for(segmenter, options)
     )
-    confidence = confidence_of(labels, probability, support, never_empty=config.never_empty)
+    confidence = confidence_of(contours, probability, config)
     if config.instances:
         names = dict(enumerate(config.names or (), 1))
         return Prediction(

@@ -1,4 +1,4 @@
-"""What a model sees in one picture or slice: whole, or tile by tile."""
+"""What a model sees in one picture or slice: whole, perhaps also from closer, or tile by tile."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tcrefine.costs.learned import mirrored_terms
+from tcrefine.imaging.logits import object_logits
 from tcrefine.imaging.resize import resize
 from tcrefine.layer.options import Options
 from tcrefine.layer.reading import Reading
 from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.layer.starts import first_outline
+from tcrefine.network.closer import box_around, joined, scaled
 from tcrefine.network.tiles import padding_for, tiles
 
 TileShape = tuple[int, int]
+_FINER = 3  # times the cells of a score, to hold what a closer view adds
 
 
 class Sight(NamedTuple):
@@ -46,6 +51,36 @@ def _whole(
         network if logits is None else logits, colours, features, options
     )
     return Sight(reading, None if depth is None else depth[0, 0].float().sigmoid())
+
+
+def _twice(segmenter: TCSegmenter, planes: Tensor, options: Options) -> Sight:
+    """The mean of the whole view and a closer one, which is mirrored if training views were."""
+    images, refiner, colours = planes[None], segmenter.refiner, segmenter.preparation.colours
+    first, features, _ = segmenter._outputs(images)
+    exclusive = first.shape[1] > 1 and not options.multilabel
+    sure = first_outline(first, None, Options(relative_evidence=0.5), exclusive=exclusive)
+    box = box_around((object_logits(sure, exclusive=exclusive) > 0).any(1)[0].cpu().numpy())
+    flips = [-1] * segmenter.config.mirrored
+
+    def closer(maps: Tensor) -> Tensor:
+        return maps[..., box[0], box[1]].flip(flips)
+
+    if not flips and closer(images).shape == images.shape:
+        return Sight(refiner._read(first, colours(images), features, options))
+    second, near_features, _ = segmenter._outputs(closer(images))
+    logits = joined(first, second.flip(flips), box)
+    far = refiner._read(logits, colours(images), features, options)
+    near = refiner._read(closer(logits), colours(closer(images)), near_features, options)
+    reading = Reading(logits, logits, far.image, None, far.head_terms)
+    if refiner.correction is not None or refiner.is_residual:
+        reading = reading._replace(logits=joined(far.logits, near.logits.flip(flips), box))
+    if far.terms is None or near.terms is None:
+        return Sight(reading)
+    shape = images.shape[2:]
+    finer = tuple(min(_FINER * n, most) for n, most in zip(far.terms.shape[2:], shape, strict=True))
+    terms = mirrored_terms(near.terms) if flips else near.terms
+    terms = joined(resize(far.terms, finer), terms, scaled(box, shape, finer))
+    return Sight(reading._replace(terms=terms))
 
 
 def _padded(planes: Tensor, padding: tuple[int, int]) -> Tensor:
@@ -97,6 +132,8 @@ def look(
     """Run the network and the score on planes (channels, H, W). `logits` replace the network's."""
     device = segmenter.refiner.settling.device
     planes, logits = planes.to(device), None if logits is None else logits.to(device)
+    if tile is None and logits is None and options.second_look:
+        return _twice(segmenter, planes, options)
     if tile is None:
         return _whole(segmenter, planes, logits, options)
     return _tiled(segmenter, planes, logits, options, tile)

@@ -20,7 +20,8 @@ def run_train(arguments: Namespace) -> int:
     from tcrefine.training.train import train
 
     train(
-        **_named(arguments, *_DATA, "seed", "start", "objective", "unlabelled", "self_contained"),
+        **_named(arguments, *_DATA, "seed", "start", "objective", "unlabelled"),
+        **_named(arguments, "self_contained", "colour_head"),
         wishes=Wishes(**_named(arguments, *_WISHES)),
         trainer=trainer_settings(arguments.trainer),
     )

@@ -79,6 +79,11 @@ def add_train(parser: ArgumentParser) -> None:
         metavar="FOLDER",
         help="learn also from these images, which have no masks",
     )
+    parser.add_argument(
+        "--colour-head",
+        action="store_true",
+        help="for photos: correct the logits with the head of the photo model (research use only)",
+    )
     _add_self_contained(parser)
     parser.epilog = "Any --trainer.NAME VALUE goes to Lightning's Trainer."
 

@@ -1,7 +1,7 @@
 """The commands' arguments. This file imports nothing heavy."""
 
 import math
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -45,9 +45,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "solver": {"help": "numba or agd"},
     "rounds": {"type": int, "metavar": "N", "help": "the most times that the band is rebuilt"},
     "distance": {"help": "what the tangent prior follows: euclidean, image or mask"},
+    "second_look": {
+        "action": BooleanOptionalAction,
+        "help": "whether the model also runs on a closer view, in twice the time",
+    },
     "preset": {"help": "paper, for the paper's cost and pipeline"},
     "colour_model": {"help": "the paper preset's region model: mixture or histogram"},
 }
+_FOR_MODELS = ("second_look",)
 _FOR_CLOSED_CURVES = ("rounds", "distance", "preset", "colour_model")
 
 
@@ -188,7 +193,7 @@ def build_parser() -> ArgumentParser:
     _add_reading(refine)
     _add_frame(refine)
     _add_outputs(refine)
-    _add_options(refine)
+    _add_options(refine, _FOR_MODELS)
 
     trace = command("trace", "outline an object from a scribble inside it, with no network")
     trace.add_argument("image", type=Path, metavar="IMAGE", help="a file or a folder")
@@ -201,7 +206,7 @@ def build_parser() -> ArgumentParser:
     )
     _add_frame(trace)
     _add_outputs(trace)
-    _add_options(trace, ("preset", "colour_model"))
+    _add_options(trace, ("preset", "colour_model", *_FOR_MODELS))
 
     follow = command("follow", "find the centre line of a vessel, road or crack")
     follow.add_argument("image", type=Path, metavar="IMAGE")
@@ -216,7 +221,7 @@ def build_parser() -> ArgumentParser:
         "--shade", choices=("bright", "dark"), help="how it stands out (default: try both)"
     )
     _add_outputs(follow, "CSV", contours=False)
-    _add_options(follow, _FOR_CLOSED_CURVES)
+    _add_options(follow, (*_FOR_CLOSED_CURVES, *_FOR_MODELS))
 
     evaluate = command("evaluate", "score predictions, or a checkpoint, against labels")
     evaluate.add_argument(

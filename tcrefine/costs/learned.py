@@ -29,6 +29,11 @@ def harmonic_cost(terms: Tensor, nodes: Nodes) -> Tensor:
     return bounded_exp(at_states(coefficients, nodes, list(range(HARMONICS))))
 
 
+def mirrored_terms(terms: Tensor) -> Tensor:
+    """Terms (N, 5, h, w) from left to right. Outlines keep their sense, so θ becomes -θ."""
+    return terms.flip(-1) * terms.new_tensor([1, 1, -1, 1, -1])[:, None, None]
+
+
 def on_border(inside: Tensor) -> Tensor:
     """Those of the corners `inside` an object (..., H + 1, W + 1) at which the image ends it."""
     border = inside.clone()

@@ -84,6 +84,11 @@ class Plan:
         """Whether it has frozen encoders under a decoder."""
         return bool(frozen_names(self.encoder)) and not (self.start and self.start.frozen)
 
+    @property
+    def looks_twice(self) -> bool:
+        """Whether the model sees whole images on frozen encoders, and then its objects closer."""
+        return self.is_frozen and self.style.tile is None
+
     def views(self, items: int) -> int:
         """How many to encode, of so many pictures or slices: one of each, if steps allow."""
         worth = self.worth * (_VIEWS_OF_INSTANCES if self.data.instances else 1)

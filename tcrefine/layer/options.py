@@ -61,6 +61,8 @@ class Options:
             the image's side.
         flood_blur: The σ of a blur after that, in the same unit.
         seed_level: For a model of instances, the depth from 0 to 1 at which their cores begin.
+        second_look: For `predict` on whole images: run the model again on a closer view of what it
+            found, and take the mean. It doubles the time.
         trust: The weight of a learned score. At 0 the curve follows the logits alone.
         grid: A refiner draws its curves on a square of this many pixels a side, in which lengths
             then count, and enlarges the result. By default it draws on the image itself.
@@ -93,6 +95,7 @@ class Options:
     flood: float = 0.0
     flood_blur: float = 0.0
     seed_level: float = 0.5
+    second_look: bool = False
 
     def search(self, *, centred: bool = False) -> Search:
         has_prior = self.curvature_prior is not None
@@ -195,8 +198,10 @@ def _expectations(o: Options) -> dict[str, tuple[object, str]]:
             "an (H, W, 2) array of finite vectors",
         ),
         "colour_model": (o.colour_model in COLOUR_MODELS, f"one of {COLOUR_MODELS}"),
-        "relax_alignment": (isinstance(o.relax_alignment, bool), "True or False"),
-        "multilabel": (isinstance(o.multilabel, bool), "True or False"),
+        **{
+            name: (isinstance(getattr(o, name), bool), "True or False")
+            for name in ("relax_alignment", "multilabel", "second_look")
+        },
         "threshold": (_within(o.threshold, 1e-6, 1 - 1e-6), "a probability between 0 and 1"),
         "smoothing": (_within(o.smoothing, 0, 0.25), "a share of the image's side, from 0 to 0.25"),
         "min_piece": (_within(o.min_piece, 0, 1), "a share of the mask's area, from 0 to 1"),

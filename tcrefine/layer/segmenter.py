@@ -107,6 +107,7 @@ class TCSegmenter(nn.Module):
                 (architecture or DEFAULT_ARCHITECTURE) if network is None else None,
                 feature_layer or ("decoder" if network is None else None),
                 mean=(0, 0, 0), std=(1,), labels=tuple(labels) if labels else None,
+                context=frozen,
                 preparation=Preparation(
                     count, (0, 1, 2 % (count or 3)),
                     size=size, spacing=spacing, window=window, three_planes=three_planes,

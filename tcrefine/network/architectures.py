@@ -102,6 +102,7 @@ def _frozen_network(config: BackboneConfig, sources: Sequence[Source]) -> nn.Mod
         planes=config.preparation.planes,
         classes=_outputs(config),
         width=config.decoder_channels,
+        context=config.context,
     )
 
 

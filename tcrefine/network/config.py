@@ -26,6 +26,8 @@ class BackboneConfig:
     labels: tuple[int | str, ...] | None = None
     names: tuple[str, ...] | None = None  # of classes 1, 2, ...
     instances: bool = False  # whether the network has one more channel: each object's depth
+    context: bool = False  # whether a decoder on frozen encoders compares the places of a view
+    mirrored: bool = False  # whether it was trained on mirrored views too
     never_empty: bool = False  # whether every training file held an object
     trained_on: tuple[str, ...] = ()  # short hashes of images, which are never to be held out
     preparation: Preparation = field(default_factory=Preparation)

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tcrefine.imaging.resize import resize
+from tcrefine.network.context import FineLikeness, Likeness, standardised
 from tcrefine.network.frozen import Frozen
 from tcrefine.network.kept import Kept
 
@@ -62,10 +63,37 @@ class Edges(nn.Module):
         return self.norm(_total(self.readers, maps, maps[-1])).relu()
 
 
+class Context(nn.Module):
+    """What a decoder of whole images adds: three steps that reach across the view."""
+
+    def __init__(self, keys: Sequence[int], width: int) -> None:
+        super().__init__()
+        self.coarse, self.join = Likeness(), _block(Likeness.count * width, width, 1)
+        self.wider = nn.ModuleList(_block(_NARROW, _NARROW, dilation=d) for d in (2, 4))
+        self.fine, self.keys = FineLikeness(), _readers(keys, _NARROW)
+
+    def deep(self, x: Tensor, frozen: Tensor) -> Tensor:
+        later_layers = frozen[:, frozen.shape[1] // 2 :]
+        return x + self.join(self.coarse(x, resize(later_layers, x.shape[2:])))
+
+    def widened(self, x: Tensor) -> Tensor:
+        for layer in self.wider:
+            x = x + layer(x)
+        return x
+
+    def middle(self, x: Tensor, frozen: Sequence[Tensor]) -> Tensor:
+        return x + self.fine(x, _total(self.keys, frozen, x))
+
+
+def _keys(fine: Sequence[_Item], deep: Sequence[_Item]) -> list[_Item]:
+    """The maps at stride 8, and the last one at stride 16."""
+    return [*fine[1::2], deep[-2:][0]]
+
+
 class Decoder(nn.Module):
     """Gives features at stride 4: its own, and then its `Edges`."""
 
-    def __init__(self, fine: Sequence[int], deep: Sequence[int], width: int) -> None:
+    def __init__(self, fine: Sequence[int], deep: Sequence[int], width: int, context: bool) -> None:
         """The frozen maps' channels: the fine ones, at strides 4 and 8 in turn, and the rest."""
         super().__init__()
         self.deep = _readers(deep, width)
@@ -76,14 +104,18 @@ class Decoder(nn.Module):
         self.join = _block(width + 3 * _NARROW, _NARROW, 1)
         self.mix = nn.Sequential(_block(_NARROW + _FINE, _OUT), _block(_OUT, _OUT))
         self.edges = Edges([*fine, _FINE])
+        self.context = Context(_keys(fine, deep), width) if context else None
 
     def forward(self, fine: list[Tensor], deep: list[Tensor], own: list[Tensor]) -> Tensor:
-        thinned = [F.dropout2d(x, _DROPOUT, self.training) for x in deep]
+        context, thinned = self.context, [F.dropout2d(x, _DROPOUT, self.training) for x in deep]
         x = self.norms[0](_total(self.deep, thinned, own[2])).relu() + own[2]
+        x = context.deep(x, deep[0]) if context else x
         x = self.join(torch.cat([x, *(layer(x) for layer in self.pyramid)], 1))
+        x = context.widened(x) if context else x
         middle = _total(self.middle, [*fine[1::2], own[1]], own[1])
         finest = _total(self.finest, [*fine[::2], own[0]], own[0])
         x = resize(x, middle.shape[2:]) + self.norms[1](middle).relu()
+        x = context.middle(x, _keys(fine, deep)) if context else x
         x = self.mix(torch.cat([resize(x, finest.shape[2:]), self.norms[2](finest).relu()], 1))
         return torch.cat([x, self.edges([*fine, own[0]])], 1)
 
@@ -102,13 +134,15 @@ class FrozenNetwork(nn.Module):
         planes: int,
         classes: int,
         width: int,
+        context: bool,
     ) -> None:
         """Of the image's `planes`, the `frozen` encoders see the three that are `shown`."""
         super().__init__()
         self.frozen, self.shown = nn.ModuleList(frozen), list(shown)
         self._is_fine = [n < part.fine for part in frozen for n in range(len(part.channels))]
         self.trained = SmallEncoder(planes, width)
-        self.decoder = Decoder(*self._sorted([c for part in frozen for c in part.channels]), width)
+        channels = self._sorted([c for part in frozen for c in part.channels])
+        self.decoder = Decoder(*channels, width, context)
         self.head = nn.Conv2d(_OUT, classes, 1)
 
     def _sorted(self, items: Sequence[_Item]) -> tuple[list[_Item], list[_Item]]:
@@ -119,7 +153,8 @@ class FrozenNetwork(nn.Module):
         colours = images[:, self.shown]
 
         def maps() -> list[Tensor]:
-            return [found for part in self.frozen for found in part(colours)]
+            found = [x for part in self.frozen for x in part(colours)]
+            return [*map(standardised, found)] if self.decoder.context else found
 
         if self.kept is None or len(images) > 1:
             return maps()

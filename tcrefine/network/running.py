@@ -4,6 +4,7 @@ import difflib
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -73,7 +74,7 @@ def _padding(network: Any, side: int) -> int:
 def weight_like(network: nn.Module) -> Tensor:
     """A tensor with the network's type and device. `nn.DataParallel`'s replicas hide theirs."""
     weights = (getattr(layer, "weight", None) for layer in network.modules())
-    found = (w for w in (*network.parameters(), *weights) if isinstance(w, Tensor))
+    found = (w for w in chain(network.parameters(), weights) if isinstance(w, Tensor))
     return next((w for w in found if w.is_floating_point()), torch.zeros(()))
 
 

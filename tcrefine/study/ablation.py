@@ -24,6 +24,7 @@ from tcrefine.study.scoring import scored
 from tcrefine.study.summary import metrics_of, strongest_control, summary_rows, verdict
 from tcrefine.training.cases import cases_of, tuning_cases
 from tcrefine.training.folders import MODEL, SPLIT, read_json, write_json
+from tcrefine.training.forks import clear_forks
 from tcrefine.training.job import Job, claimed, make_job, say
 from tcrefine.training.runs import load, run, tuning_of
 from tcrefine.training.tidying import tuned_watershed
@@ -177,9 +178,15 @@ def ablate(
     with claimed(first, folder, {"command": "ablate"}, (_SCORES, _SUMMARY, _REPORT, "seed-0")):
         for seed, (job, place) in enumerate(zip(jobs, places, strict=True)):
             # Seeds with the same files share their views. All share what is held out.
-            job = replace(job, kept=first.kept, view_seed=0 if labels is None else seed)
-            for arm, names in rows_by_arm(without, instances=instances).items():
+            job = replace(
+                job, kept=first.kept, view_seed=0 if labels is None else seed, forks=place
+            )
+            arms = rows_by_arm(without, instances=instances)
+            # The curve's model comes first, so that it is the very one that `train` gives.
+            for arm in sorted(arms, key=lambda arm: arm != CURVE):
                 run(job, place / arm, seed, ARMS[arm], f"Seed {seed + 1} of {seeds}, {arm}")
+            clear_forks(place)
+            for arm, names in arms.items():
                 found = _rows(job, place, arm, names, score_on)
                 rows += [{"method": row["method"], "seed": seed, **row} for row in found]
 

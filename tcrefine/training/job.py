@@ -46,6 +46,8 @@ class Job:
     kept: Kept
     view_seed: int
     first_format: bool = False  # of the run folder
+    forks: Path | None = None  # where runs of one seed keep the steps that they share
+    colour_head: bool = False  # whether a trained model gets that of `photo`
 
 
 def _steps(plan: Plan, wishes: Wishes, trainer: dict[str, Any]) -> int:

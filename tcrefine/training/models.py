@@ -23,18 +23,27 @@ def has_trained_score(segmenter: TCSegmenter) -> bool:
     return isinstance(score, LearnedScore) and bool(score.out.weight.any())
 
 
+def add_colour_head(segmenter: TCSegmenter) -> None:
+    """That of `photo`, unless it has its own. It has learned to mend any network's logits."""
+    if segmenter.refiner.correction is None:
+        segmenter.refiner.correction = TCGeodesicRefiner.load("photo").correction
+
+
 def new_segmenter(
     plan: Plan, start: TCSegmenter | None, *, residual: bool = False, download: bool = True
 ) -> TCSegmenter:
     """A model with a learned score, and whichever of the start's weights still fit it."""
     data = plan.data
-    before = start.config if start else BackboneConfig(plan.encoder, _DECODER_CHANNELS)
+    # A tile may be all of one thing, so its places are not measured against each other.
+    new = BackboneConfig(plan.encoder, _DECODER_CHANNELS, context=plan.looks_twice)
+    before = start.config if start else new
     config = replace(
         before,
         classes=data.classes,
         labels=None if data.labels == tuple(range(1, data.classes)) else tuple(data.shown_labels),
         names=data.class_names,
         instances=data.instances,
+        mirrored=plan.style.mirror,
         never_empty=all(file.keys for file in data.facts_in("train")),
         trained_on=tuple(
             sorted({*before.trained_on, *(file.mark for file in data.facts_in("train"))})
@@ -64,7 +73,10 @@ def new_segmenter(
         )
     head = start is not None and isinstance(start.refiner.correction, Head)
     segmenter.refiner = TCGeodesicRefiner(
-        features=segmenter.refiner.features, head=head, residual=residual
+        features=segmenter.refiner.features,
+        head=head,
+        residual=residual,
+        second_look=plan.looks_twice,
     )
     if start is not None:
         shapes = {

@@ -85,9 +85,8 @@ def warm_cosine(
 
     def schedule(begins: float) -> Callable[[int], float]:
         def factor(step: int) -> float:
-            now, then = (
-                max(progress(trainer, n) - begins, 0) / (1 - begins) for n in (step, step + 1)
-            )
+            span = max(1 - begins, 1e-9)
+            now, then = (max(progress(trainer, n) - begins, 0) / span for n in (step, step + 1))
             return min(max(then / 0.03, 0.01), (1 + math.cos(math.pi * now)) / 2)
 
         return factor

@@ -29,8 +29,9 @@ from tcrefine.training.folders import (
     read_json,
     write_json,
 )
+from tcrefine.training.forks import Forks
 from tcrefine.training.job import Job
-from tcrefine.training.models import new_segmenter
+from tcrefine.training.models import add_colour_head, new_segmenter
 from tcrefine.training.module import SegmenterModule
 from tcrefine.training.saving import listed
 from tcrefine.training.tidying import Tidy
@@ -114,6 +115,12 @@ def fitted(
         isinstance(c, ProgressBar) for c in callbacks
     ):
         settings["callbacks"] = [*callbacks, Progress(title)]
+    if job.forks and job.plan.is_frozen and segmenter.refiner.correction is None:
+        forks = Forks(job.forks, recipe, job.plan.steps)
+        forks.start(folder / RESUME_POINT)
+        settings["callbacks"] = [*listed(settings.get("callbacks")), forks]
+        if recipe["objective"] == "network":  # the same, with an optimiser that fits the others'
+            recipe |= {"objective": "curve", "score_from": 1.0}
     with quiet():
         trainer = L.Trainer(**resumable(settings, min(_RESUME_EVERY, max(job.plan.steps // 5, 1))))
         fit(trainer, SegmenterModule(segmenter, **recipe), _Data(job, segmenter, more))
@@ -157,6 +164,8 @@ def run(
     if not untuned.exists():
         if (trained := fitted(job, folder, seed, training, title, more)) is None:
             return False
+        if job.colour_head:
+            add_colour_head(trained)
         trained.save(untuned)
         del trained
     segmenter = load(job, untuned)  # in the precision that users will get

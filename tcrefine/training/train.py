@@ -61,6 +61,7 @@ def train(
     objective: str = "curve",
     unlabelled: Location | None = None,
     self_contained: bool = False,
+    colour_head: bool = False,
     trainer: Mapping[str, Any] | None = None,
 ) -> None:
     """What `tcrefine train` does."""
@@ -80,6 +81,8 @@ def train(
     if job.trainer.get("fast_dev_run"):
         return _trial(job, seed, training)
     settings: dict[str, Any] = {"command": "train", "seed": seed, "objective": objective}
+    if colour_head:
+        job, settings["colour_head"] = replace(job, colour_head=True), True
     files = unlabelled_files(Path(unlabelled), job.plan.preparation.channels) if unlabelled else []
     if files:
         if not is_single(job.trainer):

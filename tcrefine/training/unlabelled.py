@@ -46,10 +46,8 @@ def _label(teacher: TCSegmenter, file: Path, path: Path, data: Inventory) -> Non
         data.facts[p].image for pairs in data.splits.values() for p in pairs
     }:
         found = classes_of(teacher, record, options_for(teacher, {}))
-        labels, confidence = (
-            found.labels,
-            confidence_of(found.labels, found.probability, found.support),
-        )
+        labels = found.labels
+        confidence = confidence_of(found.contours, found.probability, teacher.config)
     with atomic(path, overwrite=True) as unfinished, unfinished.open("wb") as stream:
         np.savez_compressed(stream, labels=labels, confidence=confidence)
 

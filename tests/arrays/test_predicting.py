@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import ndimage
 
 from tcrefine import TCSegmenter, refine
-from tcrefine.arrays.confidence import confidence_of
+from tcrefine.arrays.confidence import with_confidence
 from tcrefine.cli import main
 from tcrefine.metrics import dice, instance_scores
 from tests.drawn import disc, filled_contours, flower, painted
@@ -73,9 +73,27 @@ def test_confidence_falls_with_doubt_also_when_nothing_is_found():
 
 
 def test_an_outline_that_the_score_does_not_see_is_less_sure():
-    mask = disc((64, 64), 30, 30, 16)
-    seen, unseen = (confidence_of(mask, soft(mask), np.full(mask.shape, n)) for n in (1, 0.1))
-    assert unseen == pytest.approx(seen * 0.1**0.3)
+    found = reader().predict(soft(disc((64, 64), 30, 30, 16)))
+    support = np.ones((64, 64))
+    (seen,) = with_confidence(found.contours, found.mask, found.probability, support)
+    support[:, :30] = 0  # half a circle, which is √π times the root of its area
+    (unseen,) = with_confidence(found.contours, found.mask, found.probability, support)
+    assert unseen.confidence / seen.confidence == pytest.approx(np.exp(-0.35 * np.pi**0.5), 0.03)
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_second_look_sharpens_a_small_object_and_mirrors_only_as_training_did(mirrored):
+    truth = np.zeros((200, 240), bool)
+    truth[120:160, 20:60] = flower(40)
+    model, seen = reader(size=32), []
+    model.config = replace(model.config, mirrored=mirrored)
+    model.backbone.register_forward_pre_hook(lambda _, given: seen.append(given[0][0, 0]))
+    once, twice = (model.predict(np.float32(truth), second_look=n) for n in (False, True))
+    assert np.abs(twice.probability - truth).sum() < 0.9 * np.abs(once.probability - truth).sum()
+    assert twice.contours[0].centroid == pytest.approx(ndimage.center_of_mass(truth)[::-1], abs=1.5)
+    assert len(seen) == 3
+    assert float(seen[2].sum() / seen[1].sum()) == pytest.approx(4, rel=0.01)
+    assert (seen[2][:, 16:].sum() > seen[2][:, :16].sum()) == mirrored
 
 
 def test_pieces_stay_by_their_evidence_and_not_by_their_area():

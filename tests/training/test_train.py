@@ -10,7 +10,7 @@ import pytest
 import torch
 from PIL import Image
 
-from tcrefine import TCSegmenter
+from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.plan import Wishes, make_plan
@@ -206,3 +206,15 @@ def test_the_matched_control_is_a_model_whose_score_corrects_its_logits(folder, 
     out = TCSegmenter.load("run/model.safetensors")(torch.rand(1, 3, 32, 32))
     assert (out.logits - out.network_logits).abs().max() > 0.01
     assert main(["segment", "data/images", "--checkpoint=run/model.safetensors", "-o", "out"]) == 0
+
+
+def test_the_colour_head_is_that_of_photo_and_another_run(folder, small_start):
+    folder(count=3)
+    line = f"-o run --steps 1 --objective network --from {small_start}"
+    assert train(f"{line} --colour-head") == 0
+    ours, theirs = (
+        TCGeodesicRefiner.load(name).correction.parameters()
+        for name in ("run/model.safetensors", "photo")
+    )
+    assert all(map(torch.equal, ours, theirs))
+    assert train(line) == 2
