@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from importlib import import_module
 
-from tcrefine.cli.messages import cause_of, is_expected, say, tell
+from tcrefine._console import say
+from tcrefine.cli.messages import cause_of, is_expected, tell
 from tcrefine.cli.parser import build_parser
 
 # The modules of the commands that have none of their own name.

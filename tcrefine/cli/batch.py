@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from tcrefine._console import say
 from tcrefine._files import clear_partials
-from tcrefine.cli.messages import cause_of, say, tell
+from tcrefine.cli.messages import cause_of, tell
 from tcrefine.cli.summaries import STORE, Summary, forget, is_kept, part_of, write_summary
 from tcrefine.io.drawings import holder
 from tcrefine.io.formats import WRITTEN, bare_name

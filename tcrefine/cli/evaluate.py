@@ -4,9 +4,10 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from tcrefine._console import say
 from tcrefine._files import write_text
 from tcrefine.cli.batch import for_each, identities, identity
-from tcrefine.cli.messages import say, tell
+from tcrefine.cli.messages import tell
 from tcrefine.cli.predictions import MaskFinder, Model, Saved
 from tcrefine.cli.scores import Case, doubt, report, scored, table
 from tcrefine.io.folders import files_in, labels_in, stem

@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from tcrefine.cli.messages import say
+from tcrefine._console import say
 
 _DATA = ("data", "out", "labels", "binary", "instances", "ignore")
 _WISHES = ("encoder", "steps", "size", "tile", "intensities", "mirror", "pretrained")

@@ -1,20 +1,9 @@
 """What the commands tell the user: one line for each error or note."""
 
-import sys
-from typing import TextIO
-
-from tqdm import tqdm
+from tcrefine._console import say
 
 _NO_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
 _EXPECTED = (ImportError, OSError, TypeError, ValueError)
-
-
-def say(message: str, stream: TextIO | None = None) -> None:
-    """Print to `stream`, by default standard error, escaping what its encoding cannot hold."""
-    stream = stream or sys.stderr
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    tqdm.write(message.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-    stream.flush()  # a full disk must fail here, and not after the status is decided
 
 
 def printable(text: str) -> str:

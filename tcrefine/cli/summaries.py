@@ -11,8 +11,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tcrefine._console import say
 from tcrefine._files import atomic, write_text
-from tcrefine.cli.messages import cause_of, say, tell
+from tcrefine.cli.messages import cause_of, tell
 from tcrefine.io.documents import load_json
 from tcrefine.io.exports import CocoIds, as_one_coco
 from tcrefine.io.review import Entry, review_page, review_table

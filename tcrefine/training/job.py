@@ -9,6 +9,7 @@ from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_only
 
+from tcrefine import _console
 from tcrefine.correction.head import Head
 from tcrefine.data.inventory import Inventory
 from tcrefine.data.plan import Plan, Wishes, make_plan
@@ -34,8 +35,7 @@ _LEARNING = (
 
 @rank_zero_only
 def say(text: object) -> None:
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(str(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    _console.say(str(text), sys.stdout)
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,7 +94,7 @@ def test_the_real_encoders_give_what_transformers_own_models_do(tmp_path):
     model.save(tmp_path / "a.safetensors")
     assert (tmp_path / "a.safetensors").stat().st_size < 25e6
     colours = torch.nn.functional.interpolate(IMAGE, (256, 256)) * 4 - 2
-    tokens, *stages = model.backbone.encode(colours)
+    tokens, *stages = (x for part in model.backbone.frozen for x in part(colours))
     assert [tuple(x.shape[1:3]) for x in stages] == [(96, 64), (192, 32), (384, 16), (768, 8)]
     pixels = torch.nn.functional.interpolate(colours, (224, 224), mode="bilinear", antialias=True)
     theirs = Dinov2Model.from_pretrained("facebook/dinov2-small")(pixels).last_hidden_state[:, 1:]
