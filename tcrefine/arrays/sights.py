@@ -13,10 +13,11 @@ from tcrefine.layer.options import Options
 from tcrefine.layer.reading import Reading
 from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.layer.starts import first_outline
-from tcrefine.network.closer import box_around, joined, scaled
+from tcrefine.network.closer import Box, box_around, joined, scaled
 from tcrefine.network.tiles import padding_for, tiles
 
 TileShape = tuple[int, int]
+_SCOUTED = 512  # the most pixels a side on which that view is placed
 _FINER = 3  # times the cells of a score, to hold what a closer view adds
 
 
@@ -53,14 +54,20 @@ def _whole(
     return Sight(reading, None if depth is None else depth[0, 0].float().sigmoid())
 
 
+def _box_of(logits: Tensor, options: Options) -> Box:
+    """Around the pieces that have half the best one's evidence."""
+    exclusive, shape = logits.shape[1] > 1 and not options.multilabel, logits.shape[2:]
+    small = resize(logits.float(), [min(side, _SCOUTED) for side in shape])
+    sure = first_outline(small, None, Options(relative_evidence=0.5), exclusive=exclusive)
+    objects = (object_logits(sure, exclusive=exclusive) > 0).any(1)[0].cpu().numpy()
+    return scaled(box_around(objects), objects.shape, shape)
+
+
 def _twice(segmenter: TCSegmenter, planes: Tensor, options: Options) -> Sight:
     """The mean of the whole view and a closer one, which is mirrored if training views were."""
     images, refiner, colours = planes[None], segmenter.refiner, segmenter.preparation.colours
     first, features, _ = segmenter._outputs(images)
-    exclusive = first.shape[1] > 1 and not options.multilabel
-    sure = first_outline(first, None, Options(relative_evidence=0.5), exclusive=exclusive)
-    box = box_around((object_logits(sure, exclusive=exclusive) > 0).any(1)[0].cpu().numpy())
-    flips = [-1] * segmenter.config.mirrored
+    box, flips = _box_of(first, options), [-1] * segmenter.config.mirrored
 
     def closer(maps: Tensor) -> Tensor:
         return maps[..., box[0], box[1]].flip(flips)

@@ -151,3 +151,17 @@ def test_refine_redraws_a_mask_with_a_trained_models_score(tmp_path):
     assert np.unique(result.mask).tolist() == [0, 7]
     assert dice(rough > 0, truth) < 0.92 < 0.95 < dice(result.mask > 0, truth)
     assert not refine(painted(truth), 0 * rough, refiner=model).mask.any()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 37), (33, 31), (700, 90)])
+@pytest.mark.parametrize("classes", [1, 3])
+def test_a_second_look_changes_nothing_that_every_view_agrees_on(shape, classes):
+    model = TCSegmenter(network=Reader(classes), feature_layer="read")
+    model.config = replace(model.config, mirrored=True)
+    image = np.zeros((*shape, 3), np.uint8)
+    image[..., 0] = 255 * (classes > 1)
+    image[: shape[0] // 3 + 1, : shape[1] // 4 + 1] = 255 * np.eye(3)[classes - 1]
+    once, twice = (model.predict(image, second_look=n) for n in (False, True))
+    np.testing.assert_allclose(twice.probability, once.probability, atol=1e-5)
+    np.testing.assert_array_equal(twice.mask, once.mask)
+    assert once.mask[0, 0]
