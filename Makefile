@@ -37,6 +37,7 @@ bench: .venv/.bench .venv-agd/.ready
 	OMP_NUM_THREADS=1 $(AGD)/python -m benchmarks.solver_speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.instances
+	$(BIN)/python -m benchmarks.training_cost
 
 compare-solvers: .venv-agd/.ready
 	$(AGD)/python -m benchmarks.compare_solvers

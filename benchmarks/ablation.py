@@ -13,10 +13,11 @@ _RUNS = {"polyps": (32, 3), "breast": (16, 3), "fetal": (8, 3), "msra": (250, 1)
 _OTHERS = (PLAIN, CONTROL, "plain_crf", MATCHED, WATERSHED, "without_dice")
 
 
-def _rows(data: str, split: str) -> list[Row]:
-    (labels, seeds), published = _RUNS[data], RESULTS / f"ablation-{data}.csv"
-    if split == "test" and published.exists():
-        return read_rows(published)
+def _rows(data: str, seeds: int, split: str) -> list[Row]:
+    labels, published = _RUNS[data][0], RESULTS / f"ablation-{data}.csv"
+    rows = read_rows(published) if split == "test" and published.exists() else []
+    if any(row["seed"] == seeds - 1 for row in rows):
+        return [row for row in rows if row["seed"] < seeds]
     folder = RUNS / "ablation" / data
     rows = ablate(data, folder, labels=labels, seeds=seeds, without=["dice"], score_on=split).scores
     if split == "test":
@@ -28,9 +29,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--split", choices=("val", "test"), default="val")
     parser.add_argument("--only", nargs="+", choices=_RUNS, default=list(_RUNS))
+    parser.add_argument("--seeds", type=int, default=3, help="at most")
     arguments, lines = parser.parse_args(), []
     for data in arguments.only:
-        rows = _rows(data, arguments.split)
+        seeds = min(_RUNS[data][1], arguments.seeds)
+        rows = _rows(data, seeds, arguments.split)
         means = " / ".join(f"{grid_of(rows, CURVE, key)[0].mean():.3f}" for key in METRICS)
         gains = (
             " / ".join(
@@ -38,8 +41,8 @@ def main() -> None:
             )
             for other in _OTHERS
         )
-        lines.append([f"`{data}`, {_RUNS[data][0]}", means, *gains])
-    header = ["set, labels", "curve", *(f"over `{other}`" for other in _OTHERS)]
+        lines.append([f"`{data}`, {_RUNS[data][0]}", seeds, means, *gains])
+    header = ["set, labels", "seeds", "curve", *(f"over `{other}`" for other in _OTHERS)]
     report(arguments.split, "ablation", table(header, lines))
 
 

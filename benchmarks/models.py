@@ -8,14 +8,15 @@ import torch
 
 from benchmarks.report import RESULTS, RUNS, Row, cached_rows, read_rows, write_rows
 from tcrefine import TCSegmenter
-from tcrefine.arrays.confidence import confidence_of, support_of
+from tcrefine.arrays.confidence import confidence_of
+from tcrefine.arrays.predicting import found_in, options_for
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
 from tcrefine.study.scoring import scored
 from tcrefine.training.cases import Case, cases_of
 from tcrefine.training.runs import tuning_of
-from tcrefine.training.tuning import curve_labels, network_labels
+from tcrefine.training.tuning import network_labels
 
 
 def trained(name: str, data: str | Path, flags: str = "") -> Path:
@@ -29,23 +30,16 @@ def trained(name: str, data: str | Path, flags: str = "") -> Path:
 
 
 @torch.no_grad()
-def _rows(folder: Path, data: str, split: str) -> list[Row]:
+def _rows(folder: Path, data: str | Path, split: str) -> list[Row]:
     model, tuned = TCSegmenter.load(folder / "model.safetensors"), tuning_of(folder)
     found = take_inventory(data_folder(data), instances=model.config.instances, only=split)
     confidences = {}
 
     def curve(case: Case):
-        labels, probability = (
-            curve_labels(model, {}, case),
-            case.sight.reading.logits[0, 0].sigmoid(),
-        )
-        confidences[case.name, case.slice] = confidence_of(
-            labels,
-            probability.numpy(),
-            support_of(case.sight.reading),
-            never_empty=model.config.never_empty,
-        )
-        return labels
+        result = found_in(model, case.sight, options_for(model, {}))
+        confidence = confidence_of(result.contours, result.probability, model.config)
+        confidences[case.name, case.slice] = confidence
+        return result.labels
 
     def cases() -> Iterator[Case]:
         for pair in found.splits["train"]:
@@ -62,17 +56,27 @@ def _rows(folder: Path, data: str, split: str) -> list[Row]:
 
 
 def scores(
-    name: str, data: str, flags: str, split: str, *, source: Callable[[], Path] | None = None
+    name: str,
+    data: str,
+    flags: str,
+    split: str,
+    *,
+    source: Callable[[], Path] | None = None,
+    altered: Callable[[str, str], Path] | None = None,
 ) -> list[Row]:
     """Those of `test` are kept in the results, and are not measured again while they are there.
 
-    `source` makes the folder to train on, if that is not the set's own.
+    `source` makes the folder to train on, and `altered` that to score, in place of the set's own.
     """
-    published = RESULTS / f"train-{name}.csv"
+    kind = altered.__name__ if altered else "train"
+    published = RESULTS / f"{kind}-{name}.csv"
     if split == "test" and published.exists():
         return read_rows(published)
     folder = trained(name, source() if source else data, flags)
-    rows = cached_rows(folder / f"{split}.csv", partial(_rows, folder, data, split))
+    rows = cached_rows(
+        folder / f"{kind}-{split}.csv",
+        lambda: _rows(folder, altered(data, split) if altered else data, split),
+    )
     if split == "test":
         write_rows(published, rows)
     return rows

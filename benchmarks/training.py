@@ -6,11 +6,13 @@ import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.stats import spearmanr
 
+from benchmarks.hiding import hidden
 from benchmarks.models import scores, trained
 from benchmarks.photos import photos
 from benchmarks.report import RUNS, Row, report, table
@@ -29,14 +31,19 @@ _DEFAULTS = {
     "nuclei-32": ("nuclei", 32, 1, "--instances"),
 }
 _ENCODERS = ("dinov2-small", "sam2.1-hiera-tiny", "tu-resnet18")
-_POOL, _UNLABELLED, _LONGER = 160, 240, 1200
+_POOL, _UNLABELLED, _STEPS = 160, 240, 1000  # the last is what 32 labels get
+_HIDDEN = ("polyps-32", "breast-16", "fetal-8")
 
 
-def _seeded(name: str, data: str, labels: int, seeds: int, flags: str, split: str) -> list[Row]:
+def _seeded(
+    name: str, data: str, labels: int, seeds: int, flags: str, split: str, **more: Any
+) -> list[Row]:
     return [
         row | {"seed": seed}
         for seed in range(seeds)
-        for row in scores(f"{name}-{seed}", data, f"--labels {labels} --seed {seed} {flags}", split)
+        for row in scores(
+            f"{name}-{seed}", data, f"--labels {labels} --seed {seed} {flags}", split, **more
+        )
     ]
 
 
@@ -78,6 +85,18 @@ def defaults(arguments: argparse.Namespace) -> str:
         ],
         lines,
     )
+
+
+def hiding(arguments: argparse.Namespace) -> str:
+    """The models are those tuned on images as they are."""
+    lines = []
+    for name in _HIDDEN:
+        data, labels, seeds, flags = _DEFAULTS[name]
+        seeds = min(seeds, arguments.seeds)
+        rows = _seeded(name, data, labels, seeds, flags, arguments.split, altered=hidden)
+        gains = (_gains(rows, other) for other in ("tidied", "watershed"))
+        lines.append([f"`{data}`, {labels}", seeds, _means(rows), *gains])
+    return table(["set, labels", "seeds", "curve", "over tidied", "watershed"], lines)
 
 
 def encoders(arguments: argparse.Namespace) -> str:
@@ -123,9 +142,9 @@ def unlabelled(arguments: argparse.Namespace) -> str:
     folder.mkdir(parents=True, exist_ok=True)
     for image in _unused(32, _UNLABELLED)[1]:
         shutil.copyfile(image, folder / image.name)
+    flags = {"polyps-32": "", "polyps-32-unlabelled": f"--steps {_STEPS} --unlabelled {folder}"}
     without, taught = (
-        _seeded(f"polyps-32-{name}", "polyps", 32, 1, f"--steps {_LONGER} {more}", arguments.split)
-        for name, more in (("longer", ""), ("unlabelled", f"--unlabelled {folder}"))
+        _seeded(name, "polyps", 32, 1, more, arguments.split) for name, more in flags.items()
     )
     lines = [
         ["without", _means(without), ""],
@@ -164,7 +183,7 @@ def loop(arguments: argparse.Namespace) -> str:
 
 
 _TABLES: dict[str, Callable[[argparse.Namespace], str]] = {
-    f.__name__: f for f in (defaults, encoders, unlabelled, loop)
+    f.__name__: f for f in (defaults, hiding, encoders, unlabelled, loop)
 }
 
 

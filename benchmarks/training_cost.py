@@ -1,0 +1,117 @@
+"""The time and memory of `tcrefine train`, beside those of the release before frozen encoders.
+
+Each run is a process of its own, on one thread. It needs Linux, and this project's git history.
+"""
+
+import argparse
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from PIL import Image, ImageChops
+
+from benchmarks.report import ROOT, RUNS, publish, table
+from benchmarks.timing import Target
+from tcrefine.data.pairs import data_folder, pairs_in
+from tcrefine.training.folders import UNTUNED
+
+_RELEASE = "08be7d2"
+_FOLDER = RUNS / "cost"
+# Twice as large as the originals, so that these steps fill the caches of files and of views.
+_MANY, _ENLARGED, _STEPS = 4000, 2, 125
+
+
+class Cost(NamedTuple):
+    minutes: float  # of CPU time
+    gigabytes: float  # resident, at the peak
+    tuning: float  # its share of the time
+
+
+def _cost(name: str, code: Path, data: Path, flags: str) -> Cost:
+    out = _FOLDER / name
+    shutil.rmtree(out, ignore_errors=True)
+    command = [sys.executable, "-m", "tcrefine", "train", data.resolve(), "-o", out, *flags.split()]
+    process = subprocess.Popen(command, cwd=code, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    start = fitted = time.perf_counter()
+    is_fitted = False
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+        if not is_fitted:
+            is_fitted, fitted = (out / UNTUNED).exists(), time.perf_counter()
+        time.sleep(0.2)
+    (_, status, usage), end = ended, time.perf_counter()
+    if status:
+        raise SystemExit(f"{name} could not be trained.")
+    seconds = usage.ru_utime + usage.ru_stime
+    return Cost(seconds / 60, usage.ru_maxrss * 1024e-9, (end - fitted) / (end - start))
+
+
+def _released() -> Path:
+    archive = subprocess.check_output(["git", "archive", _RELEASE, "tcrefine"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(_FOLDER / "code", filter="data")
+    return _FOLDER / "code"
+
+
+def few(seed: int) -> str:
+    data, flags = data_folder("polyps"), f"--labels 32 --seed {seed}"
+    runs = (("default", ROOT), ("released", _released()))
+    with ThreadPoolExecutor(2) as pool:
+        ours, theirs = pool.map(lambda run: _cost(*run, data, flags), runs)
+    ratio = Target(2, False).cells(ours.minutes / theirs.minutes)
+    Target(4, False).cells(ours.gigabytes)
+    Target(0.2, False).cells(ours.tuning)
+    lines = [
+        [name, f"{cost.minutes:.1f}", *cells, f"{cost.tuning:.0%}", f"{cost.gigabytes:.1f}"]
+        for name, cost, cells in (
+            ("the default", ours, ratio),
+            (f"ResNet-18, as commit {_RELEASE} trains it", theirs, [""]),
+        )
+    ]
+    return table(["`polyps`, 32", "CPU minutes", "ratio", "of that, tuning", "GB"], lines)
+
+
+def _many_images() -> Path:
+    """Copies of the training images, each shifted by another few pixels."""
+    root, source = _FOLDER / "many-images", data_folder("polyps").resolve()
+    if not (root / "val").exists():
+        pairs = pairs_in(source / "train")[0]
+        for number in range(_MANY):
+            shift, place = divmod(number, len(pairs))
+            for part, file in zip(("images", "masks"), pairs[place], strict=True):
+                (root / "train" / part).mkdir(parents=True, exist_ok=True)
+                picture = ImageChops.offset(Image.open(file), shift, 0)
+                size = [_ENLARGED * side for side in picture.size]
+                path = root / "train" / part / f"{number}{file.suffix}"
+                picture.resize(size, Image.Resampling.NEAREST).save(path)
+        (root / "val").symlink_to(source / "val")
+    return root
+
+
+def many(seed: int) -> str:
+    cost = _cost("many", ROOT, _many_images(), f"--steps {_STEPS} --seed {seed}")
+    Target(6, False).cells(cost.gigabytes)
+    return (
+        f"On {_MANY:,} images, for {_STEPS} steps, which fill both of its caches, the peak is "
+        f"{cost.gigabytes:.1f} GB."
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (few, many)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        publish("speed.md", f"training-{name}", parts[name](arguments.seed))
+
+
+if __name__ == "__main__":
+    main()
