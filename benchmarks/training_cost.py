@@ -24,6 +24,12 @@ from tcrefine.training.folders import UNTUNED
 
 _RELEASE = "08be7d2"
 _FOLDER = RUNS / "cost"
+# So that the release is not timed while it compiles its kernels.
+_COMPILE = """
+import torch, tcrefine
+logits = torch.nn.functional.pad(torch.ones(1, 1, 20, 20), (9,) * 4, value=-1).requires_grad_()
+tcrefine.TCGeodesicRefiner()(logits, torch.rand(1, 3, 38, 38)).mask.sum().backward()
+"""
 # Twice as large as the originals, so that these steps fill the caches of files and of views.
 _MANY, _ENLARGED, _STEPS = 4000, 2, 125
 
@@ -56,6 +62,7 @@ def _released() -> Path:
     archive = subprocess.check_output(["git", "archive", _RELEASE, "tcrefine"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(_FOLDER / "code", filter="data")
+    subprocess.run([sys.executable, "-c", _COMPILE], cwd=_FOLDER / "code", check=True)
     return _FOLDER / "code"
 
 
