@@ -61,25 +61,29 @@ def _over(rows: list[Row], others: list[Row]) -> str:
     return _gains(rows + theirs, "other")
 
 
+def _rank(rows: list[Row]) -> str:
+    """Spearman's ρ between confidence and the first metric, as a mean over seeds."""
+    if "confidence" not in rows[0]:
+        return ""
+    keys = (next(iter(metrics_of(rows))), "confidence")
+    seeds = zip(*(grid_of(rows, "curve", key)[0] for key in keys), strict=True)
+    return f"{np.mean([spearmanr(*both)[0] for both in seeds]):.2f}"
+
+
 def defaults(arguments: argparse.Namespace) -> str:
     lines = []
     for name in arguments.only:
         data, labels, seeds, flags = _DEFAULTS[name]
         seeds = min(seeds, arguments.seeds)
         rows = _seeded(name, data, labels, seeds, flags, arguments.split)
-        truth, sure = (
-            grid_of(rows, "curve", key)[0] for key in (next(iter(metrics_of(rows))), "confidence")
-        )
-        rank = np.mean([spearmanr(*both)[0] for both in zip(truth, sure, strict=True)])
-        gains = (_gains(rows, other) for other in ("network", "tidied", "watershed"))
-        lines.append([f"`{data}`, {labels}", seeds, f"**{_means(rows)}**", *gains, f"{rank:.2f}"])
+        gains = (_gains(rows, other) for other in ("tidied", "watershed"))
+        lines.append([f"`{data}`, {labels}", seeds, f"**{_means(rows)}**", *gains, _rank(rows)])
     return table(
         [
             "set, labels",
             "seeds",
             "curve",
-            "over its network",
-            "tidied",
+            "over its network, tidied",
             "watershed",
             "confidence, ρ",
         ],

@@ -43,11 +43,13 @@ class SegmentationData(L.LightningDataModule):
         classes: 1 for object and background, or the number of labels with the background.
         spacing: For volumes, the millimetres a pixel that slices are resampled to.
         three_planes: For volumes, train on slices across all three axes.
-        rough_masks: Give each training sample imperfect logits, for a module's `rough_share`.
+        rough_masks: Give each training sample a bent, rounded or blocky label as imperfect logits,
+            for a module's `rough_share`.
         rough_networks: Checkpoints of half-trained segmenters, whose mistakes on photos join the
             perturbed labels among those logits.
         drawn_share: The share of such samples that are generated shapes with fine detail.
-        faint_share: The share of the rest that are made soft and grainy, with a mask to leave be.
+        faint_share: The share of the rest that are made soft and grainy, with edges that stray
+            from the label, so that a head learns when to leave a mask alone.
         workers: DataLoader processes.
     """
 

@@ -58,10 +58,11 @@ class SegmenterModule(L.LightningModule):
     Args:
         segmenter: The model, or the name or path of a checkpoint.
         refiner: A refiner, or a checkpoint of one, to put in place of the segmenter's own.
-        objective: "curve" trains the backbone and the refiner on `GeodesicLoss`. "network" trains
-            the backbone alone, on that loss's pixel part. "pixel" also trains the refiner's
-            correction, with its probabilities in place of the curves. "matched" trains a refiner
-            with `residual=True` on the pixel part.
+        objective: "curve" trains the backbone and the refiner on `GeodesicLoss` and, behind a
+            correction, the network's own logits on that loss's pixel part. "network" trains the
+            backbone alone, on the pixel part. "pixel" is "curve" without the margin, and with the
+            corrected probabilities in place of the curves. "matched" trains the backbone and a
+            refiner with `residual=True` on the pixel part.
         network_rate: The backbone's peak learning rate; 0 freezes it.
         encoder_rate: Its encoder's, by default 0.4 times that.
         refiner_rate: The refiner's.
