@@ -1,4 +1,12 @@
-"""Hamiltonian fast marching: solve Σ wᵢ (u(x) - u(yᵢ))₊² = ψ(x)² in order of arrival."""
+"""Hamiltonian fast marching: solve Σ wᵢ (u(x) - u(yᵢ))₊² = ψ(x)² in order of arrival.
+
+Each accepted state costs a heap's pop and, for each live edge, a division, a square root and a key
+change, so the core waits on latency and mispredicted branches. A dense grid outgrows the cache too.
+
+A GPU could not use the heap. It would relax tiles of states until they settle, for many curves at
+once, since one front holds only thousands. The walk and the adjoint would become sparse triangular
+solves, and thinning and labelling would have to move too.
+"""
 
 from typing import NamedTuple
 
