@@ -45,13 +45,15 @@ _RECIPE = {
 }  # fmt: skip
 # A decoder on kept views takes a fifth of the time that the score does, and needs more steps.
 _OVER_FROZEN = {"network_rate": 6e-3, "score_from": 0.75, "curves_from": 0.96}
-_SMALL_BEND = 0.012  # for tiles, whose objects are small
+# For tiles, whose objects are small; and for the matched control, whose few layers cannot undo a
+# large bend, and would learn to blur the logits.
+_SMALL_BEND = 0.012
 
 
 def _recipe(job: Job, training: Mapping[str, Any], segmenter: TCSegmenter) -> dict[str, Any]:
     """The module's arguments."""
     recipe = {**_RECIPE, **(_OVER_FROZEN if job.plan.is_frozen else {}), **training}
-    if job.plan.style.tile:
+    if job.plan.style.tile or recipe["objective"] == "matched":
         recipe["bend"] = _SMALL_BEND
     if job.start is not None:
         recipe |= {name: recipe[name] * _FINE_TUNING for name in ("encoder_rate", "network_rate")}
