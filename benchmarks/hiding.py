@@ -30,12 +30,12 @@ def cover(label: Bools, draw: np.random.Generator) -> Bools:
 
 def hidden(data: str, split: str) -> Path:
     """The cover is filled smoothly from its rim, so it brings no edge of its own."""
-    root = RUNS / "hidden" / data
+    root = RUNS / "hidden" / data / split
     for number, photo in enumerate(photos(split, data)):
         covered = cover(photo.label, np.random.default_rng(number))
         image = restoration.inpaint_biharmonic(photo.image, covered, channel_axis=2)
         for part, values in (("images", image), ("masks", photo.label)):
-            (root / split / part).mkdir(parents=True, exist_ok=True)
+            (root / part).mkdir(parents=True, exist_ok=True)
             picture = Image.fromarray(np.uint8(values * 255.0 + 0.5))
-            picture.save(root / split / part / f"{photo.name}.png")
+            picture.save(root / part / f"{photo.name}.png")
     return root
