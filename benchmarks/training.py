@@ -124,7 +124,7 @@ def encoders(arguments: argparse.Namespace) -> str:
             times[name].append(time.process_time() - start)
     lines = [
         [
-            f"`{models[name].config.encoder}`",
+            f"`{models[name].config.encoder.replace('facebook/', '')}`",
             _means(_seeded(name, "polyps", 32, 1, more, arguments.split)),
             f"{np.median(times[name][1:]):.2f}",
         ]
