@@ -186,7 +186,6 @@ def predict(
     )
     contours = [replace(c, label=int(values[c.label])) for c in contours]
     names = dict(zip(values[1:].tolist(), config.names or (), strict=False))
-    coloured = config.coloured
     return Prediction(
-        mask, probability, contours, confidence, start, network, coloured, names=names
+        mask, probability, contours, confidence, start, network, config.coloured, names=names
     )

@@ -72,12 +72,13 @@ def _twice(segmenter: TCSegmenter, planes: Tensor, options: Options) -> Sight:
     def closer(maps: Tensor) -> Tensor:
         return maps[..., box[0], box[1]].flip(flips)
 
-    if not flips and closer(images).shape == images.shape:
+    view = closer(images)
+    if not flips and view.shape == images.shape:
         return Sight(refiner._read(first, colours(images), features, options))
-    second, near_features, _ = segmenter._outputs(closer(images))
+    second, near_features, _ = segmenter._outputs(view)
     logits = joined(first, second.flip(flips), box)
     far = refiner._read(logits, colours(images), features, options)
-    near = refiner._read(closer(logits), colours(closer(images)), near_features, options)
+    near = refiner._read(closer(logits), colours(view), near_features, options)
     reading = Reading(logits, logits, far.image, None, far.head_terms)
     if refiner.correction is not None or refiner.is_residual:
         reading = reading._replace(logits=joined(far.logits, near.logits.flip(flips), box))

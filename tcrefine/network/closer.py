@@ -47,11 +47,11 @@ def _fading(side: slice, length: int, like: Tensor) -> Tensor:
     return rising ** int(side.start > 0) * rising.flip(0) ** int(side.stop < length)
 
 
-def joined(whole: Tensor, part: Tensor, box: Box, share: float = 0.5) -> Tensor:
-    """Maps (B, C, H, W), with a `share` of the `part` in their `box`."""
+def joined(whole: Tensor, part: Tensor, box: Box) -> Tensor:
+    """Maps (B, C, H, W), averaged with the `part` in their `box`."""
     rows, columns = (_fading(*both, whole) for both in zip(box, whole.shape[2:], strict=True))
     result = whole.clone()
     result[..., box[0], box[1]].lerp_(
-        resize(part, (len(rows), len(columns))), share * rows[:, None] * columns
+        resize(part, (len(rows), len(columns))), 0.5 * rows[:, None] * columns
     )
     return result
