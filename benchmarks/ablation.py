@@ -5,12 +5,12 @@ import argparse
 from benchmarks.report import RESULTS, RUNS, Row, read_rows, report, table, write_rows
 from tcrefine import ablate
 from tcrefine.metrics import gain, grid_of
-from tcrefine.study.arms import CURVE, MATCHED, PLAIN, WATERSHED
+from tcrefine.study.arms import CONTROL, CURVE, MATCHED, PLAIN, WATERSHED
 from tcrefine.study.summary import METRICS, methods_in
 
 # Each set's labels and seeds.
 _RUNS = {"polyps": (32, 3), "breast": (16, 3), "fetal": (8, 3), "msra": (250, 1)}
-_OTHERS = (PLAIN, "plain_crf", MATCHED, WATERSHED, "without_dice")
+_OTHERS = (PLAIN, CONTROL, "plain_crf", MATCHED, WATERSHED, "without_dice")
 
 
 def _rows(data: str, seeds: int, split: str) -> list[Row]:
