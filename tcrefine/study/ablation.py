@@ -30,6 +30,7 @@ from tcrefine.training.runs import load, run, tuning_of
 from tcrefine.training.tidying import tuned_watershed
 
 _SCORES, _SUMMARY, _REPORT = "scores.csv", "summary.csv", "report.html"
+_CRF = "tuned-crf.json"
 
 
 class Ablation(NamedTuple):
@@ -62,7 +63,9 @@ def _model(job: Job, folder: Path, arm: str) -> Model:
 
     if arm == CURVE and tuned.flooded is None:  # a folder of the first format
         tuned = tuned._replace(flooded=tuned_watershed(segmenter, cases(), tuned.tidy))
-    return Model(segmenter, tuned, lambda: Crf(*_kept(folder.parent / "tuned-crf.json", search)))
+    # A released version tuned DenseCRF once for all seeds, and its folders keep that.
+    crf = shared if (shared := folder.parent / _CRF).exists() else folder / _CRF
+    return Model(segmenter, tuned, lambda: Crf(*_kept(crf, search)))
 
 
 def _rows(job: Job, folder: Path, arm: str, names: list[str], split: str) -> list[Row]:

@@ -9,7 +9,7 @@ import torch
 
 from tcrefine import TCSegmenter, ablate
 from tcrefine.cli import main
-from tcrefine.study.crf import has_crf
+from tcrefine.study.crf import Crf, has_crf
 from tcrefine.training import SegmenterModule
 from tests.arrays.test_predicting import reader, soft
 from tests.data.files import cells, write
@@ -105,3 +105,20 @@ def test_instances_are_compared_by_their_ap(tmp_path, small_start):
         assert row["ap50"] == row["matches"] / (2 + row["false_finds"])
     assert "AP at 0.5" in result.verdict
     assert "<th>AP at 0.5</th>" in (tmp_path / "run/report.html").read_text("utf-8")
+
+
+def test_each_seed_tunes_its_own_dense_crf_unless_the_folder_holds_a_shared_one(
+    folder, small_start, monkeypatch
+):
+    found, used = iter([Crf(1), Crf(2)]), []
+    monkeypatch.setattr("tcrefine.study.arms.has_crf", lambda: True)
+    monkeypatch.setattr("tcrefine.study.ablation.tuned_crf", lambda *_: next(found))
+    monkeypatch.setattr(
+        "tcrefine.study.arms.crf_labels",
+        lambda model, tidy, crf, case: used.append(crf.temperature) or np.zeros_like(case.labels),
+    )
+    ablate(folder(), "run", segmenter=small_start, steps=1, seeds=2)
+    assert set(used) == {1, 2}
+    Path("run/tuned-crf.json").write_text("[7, 3, 10, 13, 2]")
+    ablate("data", "run", segmenter=small_start, steps=1, seeds=3)
+    assert set(used) == {1, 2, 7}
