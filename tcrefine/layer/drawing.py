@@ -65,8 +65,10 @@ def draw(
     """Without `curves`, the mask is the corrected logits' probabilities."""
     image, exclusive = reading.image, reading.is_exclusive(options)
     with torch.autocast(image.device.type, enabled=False):
-        own = resize(reading.logits, parts.grid)
-        start = first_outline(own, reading.terms, options, exclusive=exclusive)
+        # A flood can go another way on another grid, so a finer one gets the image's own.
+        is_finer = options.flood and min(parts.grid) >= max(image.shape[2:])
+        own = reading.logits if is_finer else resize(reading.logits, parts.grid)
+        start = resize(first_outline(own, reading.terms, options, exclusive=exclusive), parts.grid)
         given = objects = object_logits(start, exclusive=exclusive)
         score, terms = None, reading.head_terms or []
         if isinstance(parts.score, LearnedScore):

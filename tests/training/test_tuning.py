@@ -1,5 +1,7 @@
 """The finishes without a curve, the search, and `tune`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ import torch
 import tcrefine
 from tcrefine import TCSegmenter
 from tcrefine.arrays.predicting import options_for
-from tcrefine.arrays.sights import look
+from tcrefine.arrays.sights import Sight, look
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.imaging.resize import resize
@@ -15,7 +17,7 @@ from tcrefine.metrics import label_scores
 from tcrefine.training.cases import Case, tuning_cases
 from tcrefine.training.search import Race, along
 from tcrefine.training.tidying import Tidy, tuned_tidy, tuned_watershed
-from tcrefine.training.tuning import tuned
+from tcrefine.training.tuning import _mildest, curve_labels, tuned
 from tests.arrays.test_predicting import reader, soft
 from tests.data.files import spot, write
 from tests.drawn import disc, flower, hard_logits, image_tensor, soft_logits, three_layers
@@ -63,6 +65,17 @@ def test_the_watershed_finds_the_scores_ridge_and_the_model_keeps_up_with_it(mod
     scores = tuned(model, cases, search=True).scores
     assert scores["tidied"][1] < 0.6
     assert sum(scores["curve"]) > sum(scores["watershed"]) - 0.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mildest_curve_on_a_finer_grid_closes_the_very_flood_that_was_scored(model, seed):
+    truth = disc((64, 96), 48, 32, 22)
+    case, draw = case_of(model, soft_logits(truth, 0), truth), torch.Generator().manual_seed(seed)
+    terms = torch.randn(1, 5, 64, 96, generator=draw)  # ridges that any resampling would reorder
+    case = replace(case, sight=Sight(case.sight.reading._replace(terms=terms)))
+    flooded = Tidy(flood=0.1, flood_blur=0.016)
+    closed = curve_labels(model, _mildest(flooded, 64, tiles=False), case)
+    assert label_scores(closed, flooded.labels(model, case)).hd95 <= 1
 
 
 def test_a_misleading_score_is_turned_off_and_does_no_harm(model):
