@@ -1,6 +1,7 @@
 """A run's folder: nothing in it is lost, mixed, or called finished before it is."""
 
 import json
+import lzma
 import shutil
 from pathlib import Path
 
@@ -68,9 +69,10 @@ def test_an_epoch_is_a_pass_over_the_files_and_another_limit_is_another_run(trai
 def test_a_folder_of_the_first_format_goes_on_with_its_own_split(folder, name, steps):
     """It was begun with --steps 3 --from model.safetensors; that file stands for its stages too."""
     folder()
-    start = RELEASED / "model.safetensors"
-    shutil.copytree(RELEASED, "run")
-    Path("run/model.safetensors").rename(f"run/{name or 'other.safetensors'}")
+    start = Path("model.safetensors")  # its encoder is mostly zeros, so that it packs small
+    start.write_bytes(lzma.decompress((RELEASED / "model.safetensors.xz").read_bytes()))
+    shutil.copytree(RELEASED, "run", ignore=shutil.ignore_patterns("*.xz"))
+    shutil.copyfile(start, f"run/{name or 'other.safetensors'}")
     line = f"train data -o run --from {start} --trainer.precision 32 --steps"
     assert main([*line.split(), "4"]) == 2
     assert main([*line.split(), "3"]) == 0
