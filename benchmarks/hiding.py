@@ -1,5 +1,6 @@
 """A copy of a data set in which a fifth of each boundary cannot be seen."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ def cover(label: Bools, draw: np.random.Generator) -> Bools:
     return chosen[*nearest] & (distance < _REACH * label.size**0.5)
 
 
+@cache
 def hidden(data: str, split: str) -> Path:
     """The cover is filled smoothly from its rim, so it brings no edge of its own."""
     root = RUNS / "hidden" / data / split

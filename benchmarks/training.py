@@ -25,8 +25,8 @@ from tcrefine.study.summary import metrics_of
 _DEFAULTS = {
     "polyps-32": ("polyps", 32, 3, ""),
     "polyps-400": ("polyps", 400, 1, ""),
-    "breast-16": ("breast", 16, 1, ""),
-    "fetal-8": ("fetal", 8, 1, ""),
+    "breast-16": ("breast", 16, 3, ""),
+    "fetal-8": ("fetal", 8, 3, ""),
     "msra-250": ("msra", 250, 1, ""),
     "nuclei-32": ("nuclei", 32, 1, "--instances"),
 }
