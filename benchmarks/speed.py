@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -144,14 +145,17 @@ def backward(pairs: list[Pair]) -> Rows:
 def learned_score(pairs: list[Pair]) -> Rows:
     refiner, pairs = learned_refiner(), pairs[:50]
 
-    def on(grid: int) -> Callable[[int], object]:
-        maps = [features_of(image, grid) for _, image in pairs]
-        return torch.inference_mode()(lambda i: refiner(*pairs[i], features=maps[i], grid=grid))
+    def on(grid: int, **options: int) -> Callable[[int], object]:
+        maps, call = [features_of(x, grid) for _, x in pairs], partial(refiner, **options)
+        return torch.inference_mode()(lambda i: call(*pairs[i], features=maps[i], grid=grid))
 
-    theirs, small, large = interleaved([crf(pairs), on(128), on(256)], len(pairs))
+    theirs, small, once, large = interleaved(
+        [crf(pairs), on(128), on(128, rounds=1), on(256)], len(pairs)
+    )
     return [
         compared("photos: DenseCRF / a learned score's refiner", theirs, small, Target(5)),
-        compared("the same on a grid of 256", theirs, large, Target(1)),
+        compared("the same with one round", theirs, once, Target(5)),
+        compared("two rounds on a grid of 256", theirs, large, Target(1)),
     ]
 
 
