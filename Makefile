@@ -28,6 +28,7 @@ gallery: .venv/.dev
 ablation: .venv/.bench
 	$(BIN)/python -m benchmarks.training --split $(SPLIT)
 	$(BIN)/python -m benchmarks.ablation --split $(SPLIT)
+	$(BIN)/python -m benchmarks.all_labels --split $(SPLIT)
 	$(BIN)/python -m benchmarks.shipped --split $(SPLIT)
 	$(BIN)/python -m benchmarks.rough_masks --split $(SPLIT)
 	$(BIN)/python -m benchmarks.tracing --split $(SPLIT)
