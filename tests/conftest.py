@@ -75,6 +75,17 @@ def small_start(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def real_encoders():
+    from tcrefine.network.hub import DEFAULT_ENCODER, fetch, frozen_names
+
+    try:
+        for name in frozen_names(DEFAULT_ENCODER):
+            fetch(name)
+    except OSError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture(scope="session")
 def tiny_encoders(tmp_path_factory):
     """Folders with a DINOv2 and a SAM 2 trunk of random weights, as `transformers` saves them."""
     import transformers

@@ -52,9 +52,15 @@ class Result:
     contours: list[Contour]
 
 
+def _loaded(location: Location) -> TCGeodesicRefiner | TCSegmenter:
+    config = read_checkpoint(location, "refiner").config
+    whole = "backbone" in config and config["refiner"].get("features")
+    return (TCSegmenter if whole else TCGeodesicRefiner).load(location)
+
+
 @lru_cache
-def _built_in(name: str | None) -> TCGeodesicRefiner:
-    return TCGeodesicRefiner().eval() if name is None else TCGeodesicRefiner.load(name)
+def _built_in(name: str | None) -> TCGeodesicRefiner | TCSegmenter:
+    return TCGeodesicRefiner().eval() if name is None else _loaded(name)
 
 
 def open_refiner(refiner: Refiner) -> TCGeodesicRefiner | TCSegmenter:
@@ -65,9 +71,7 @@ def open_refiner(refiner: Refiner) -> TCGeodesicRefiner | TCSegmenter:
         return refiner
     if refiner is None or refiner in bundled_names():
         return _built_in(refiner)
-    config = read_checkpoint(refiner, "refiner").config  # never cached: a file may change
-    whole = "backbone" in config and config["refiner"].get("features")
-    return (TCSegmenter if whole else TCGeodesicRefiner).load(refiner)
+    return _loaded(refiner)  # never cached: a file may change
 
 
 def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -45,7 +45,7 @@ def _add_shared(parser: ArgumentParser) -> None:
         "sam2.1-hiera-tiny; for instances the second), "
         "or any of segmentation-models-pytorch, such as the fast tu-resnet18",
     )
-    add("--from", dest="start", metavar="CHECKPOINT", help="fine-tune photo, atrium or a file")
+    add("--from", dest="start", metavar="CHECKPOINT", help="fine-tune a shipped model or a file")
     add(
         "--no-pretrained",
         dest="pretrained",
@@ -106,6 +106,6 @@ def add_ablate(parser: ArgumentParser) -> None:
 
 def add_tune(parser: ArgumentParser) -> None:
     _add_data(parser, "FILE", "the tuned model's .safetensors file")
-    parser.add_argument("--checkpoint", required=True, help="photo, atrium or a file")
+    parser.add_argument("--checkpoint", required=True, help="photo, salient, atrium or a file")
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
     _add_self_contained(parser)

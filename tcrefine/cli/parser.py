@@ -164,7 +164,7 @@ def build_parser() -> ArgumentParser:
     segment = command("segment", "segment images or volumes with a trained model")
     segment.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="files or folders")
     segment.add_argument(
-        "--checkpoint", default="photo", help="photo (the default), atrium or a file"
+        "--checkpoint", default="photo", help="photo (the default), salient, atrium or a file"
     )
     _add_outputs(segment)
     segment.add_argument(

@@ -184,4 +184,7 @@ def read_checkpoint(location: Location, part: str = "") -> Checkpoint:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "release reads. Upgrade tcrefine."
         )
+    if dict(parsed["refiner"]).get("head") == "photo":  # bundled once, and shared
+        parsed["refiner"] = dict(parsed["refiner"], head=True)
+        tensors |= read_checkpoint("photo", "refiner.correction.").tensors
     return Checkpoint(path, parsed, tensors)

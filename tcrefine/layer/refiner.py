@@ -189,7 +189,7 @@ class TCGeodesicRefiner(nn.Module):
 
     @classmethod
     def load(cls, name_or_path: Location, **options: Any) -> Self:
-        """Load "photo", "atrium" or a file; of a segmenter, its refiner. `options` override."""
+        """Load a shipped model or a file; of a segmenter, its refiner. `options` override."""
         return cls._restore(read_checkpoint(name_or_path, "refiner"), options)
 
     def _config(self) -> dict[str, Any]:

@@ -242,7 +242,7 @@ class TCSegmenter(nn.Module):
     def load(
         cls, name_or_path: Location, *, network: nn.Module | None = None, **options: Any
     ) -> Self:
-        """Load "photo", "atrium" or a file, in float32 and in eval mode.
+        """Load "photo", "salient", "atrium" or a file, in float32 and in eval mode.
 
         Only frozen encoders that the file names are downloaded, once. A file holds no code, so if
         it was saved with your own `network`, give one like it: its weights are replaced. `options`

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from safetensors.torch import load_file
 from scipy import ndimage
 from skimage import data
 
-from tcrefine import TCSegmenter
+from tcrefine import TCGeodesicRefiner, TCSegmenter, refine
 from tcrefine.cli import main
+from tcrefine.metrics import dice
 from tests.drawn import flower, image_tensor, three_layers
 
 HERE = Path(__file__).parent
@@ -53,3 +55,18 @@ def test_a_released_model_gives_the_same_mask(model, tmp_path, monkeypatch):
     expected = np.load(HERE / "released-masks.npz")[model.__name__]
     assert 0.001 < expected.mean() < 0.9
     assert np.count_nonzero(model() != expected) <= 0.002 * expected.sum()
+
+
+def test_salient_has_the_head_of_photo_and_is_saved_with_it(tmp_path):
+    TCGeodesicRefiner.load("salient").save(tmp_path / "a.safetensors")
+    assert "refiner.correction." in " ".join(load_file(tmp_path / "a.safetensors"))
+    heads = (TCGeodesicRefiner.load(n).correction for n in (tmp_path / "a.safetensors", "photo"))
+    torch.testing.assert_close(*(head.state_dict() for head in heads), rtol=0, atol=0)
+
+
+@pytest.mark.usefixtures("real_encoders")
+def test_salient_gives_the_same_mask_and_refines_by_name():
+    image, expected = data.camera()[::2, ::2], np.load(HERE / "released-masks.npz")["salient"]
+    found = TCSegmenter.load("salient").predict(image).mask > 0
+    assert np.count_nonzero(found != expected) <= 0.002 * expected.sum()
+    assert dice(refine(image, expected, refiner="salient").mask, expected) > 0.98

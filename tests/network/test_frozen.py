@@ -8,7 +8,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from tcrefine import GeodesicLoss, TCSegmenter
-from tcrefine.network.hub import DEFAULT_ENCODER, fetch, frozen_names
+from tcrefine.network.hub import DEFAULT_ENCODER, frozen_names
 from tcrefine.network.kept import Kept
 from tcrefine.network.running import decode, encode
 from tests.drawn import flower, image_tensor, soft_logits, three_layers
@@ -82,12 +82,8 @@ def test_names_of_each_kind_are_told_apart():
         TCSegmenter(encoder="dino")
 
 
+@pytest.mark.usefixtures("real_encoders")
 def test_the_real_encoders_give_what_transformers_own_models_do(tmp_path):
-    try:
-        for name in frozen_names(DEFAULT_ENCODER):
-            fetch(name)
-    except OSError as error:
-        pytest.skip(str(error))
     from transformers import Dinov2Model
 
     model = TCSegmenter(encoder=DEFAULT_ENCODER).eval()
