@@ -1,4 +1,4 @@
-"""The curve against its controls: `tcrefine ablate` with its defaults, on four data sets."""
+"""The curve against its controls: `tcrefine ablate` with its defaults, on three data sets."""
 
 import argparse
 
@@ -8,13 +8,18 @@ from tcrefine.metrics import gain, grid_of
 from tcrefine.study.arms import CONTROL, CURVE, MATCHED, PLAIN, WATERSHED
 from tcrefine.study.summary import METRICS, methods_in
 
-# Each set's labels and seeds.
-_RUNS = {"polyps": (32, 3), "breast": (16, 3), "fetal": (8, 3), "msra": (250, 1)}
+_LABELS = {"polyps": 32, "breast": 16, "fetal": 8}
 _OTHERS = (PLAIN, CONTROL, "plain_crf", MATCHED, WATERSHED, "without_dice")
+_SHAPES = {
+    "area's error": ("area_error", ".1%"),
+    "perimeter's error": ("perimeter_error", ".1%"),
+    "HD95": ("hd95", ".1f"),
+    "right pieces and holes": ("right_topology", ".0%"),
+}
 
 
 def _rows(data: str, seeds: int, split: str) -> list[Row]:
-    labels, published = _RUNS[data][0], RESULTS / f"ablation-{data}.csv"
+    labels, published = _LABELS[data], RESULTS / f"ablation-{data}.csv"
     rows = read_rows(published) if split == "test" and published.exists() else []
     if any(row["seed"] == seeds - 1 for row in rows):
         return [row for row in rows if row["seed"] < seeds]
@@ -25,25 +30,34 @@ def _rows(data: str, seeds: int, split: str) -> list[Row]:
     return rows
 
 
+def _column(rows: list[Row]) -> list[str]:
+    def mean(method: str, key: str) -> float:
+        return float(grid_of(rows, method, key)[0].mean())
+
+    present = methods_in(rows)
+    return [
+        " / ".join(f"{mean(CURVE, key):.3f}" for key in METRICS),
+        *(
+            " / ".join(str(gain(rows, CURVE, other, key)) for key in METRICS if other in present)
+            for other in _OTHERS
+        ),
+        *(
+            " / ".join(f"{mean(method, key):{form}}" for method in (CURVE, WATERSHED, PLAIN))
+            for key, form in _SHAPES.values()
+        ),
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--split", choices=("val", "test"), default="val")
-    parser.add_argument("--only", nargs="+", choices=_RUNS, default=list(_RUNS))
-    parser.add_argument("--seeds", type=int, default=3, help="at most")
-    arguments, lines = parser.parse_args(), []
-    for data in arguments.only:
-        seeds = min(_RUNS[data][1], arguments.seeds)
-        rows = _rows(data, seeds, arguments.split)
-        means = " / ".join(f"{grid_of(rows, CURVE, key)[0].mean():.3f}" for key in METRICS)
-        gains = (
-            " / ".join(
-                str(gain(rows, CURVE, other, key)) for key in METRICS if other in methods_in(rows)
-            )
-            for other in _OTHERS
-        )
-        lines.append([f"`{data}`, {_RUNS[data][0]}", seeds, means, *gains])
-    header = ["set, labels", "seeds", "curve", *(f"over `{other}`" for other in _OTHERS)]
-    report(arguments.split, "ablation", table(header, lines))
+    parser.add_argument("--only", nargs="+", choices=_LABELS, default=list(_LABELS))
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    titles = ["the curve", *(f"over `{other}`" for other in _OTHERS), *_SHAPES]
+    columns = [_column(_rows(data, arguments.seeds, arguments.split)) for data in arguments.only]
+    header = ["", *(f"`{data}`, {_LABELS[data]}" for data in arguments.only)]
+    report(arguments.split, "ablation", table(header, zip(titles, *columns, strict=True)))
 
 
 if __name__ == "__main__":

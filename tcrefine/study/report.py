@@ -54,6 +54,7 @@ def _plot(summary: Sequence[Row], metrics: dict[str, str]) -> Figure:
             colour = "#0a9678" if row["method"] == CURVE else "#6b7785"
             axes.plot([low, high], [y, y], mean, y, "o", color=colour, linewidth=2)
         axes.axvline(0, color="black", linewidth=0.8)
+        axes.locator_params("x", nbins=5)
         axes.set(
             title=title, xlabel="points over the tidied network", ylim=(-0.6, len(others) - 0.4)
         )
