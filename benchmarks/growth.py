@@ -43,7 +43,8 @@ def growth() -> list[list[str]]:
         ("holes", None, (sieve(40, 50), sieve(10, 20))),
     ):
         calls = [_call(mask, band_width) for mask in masks]
-        rows.append(compared(f"ten times the {name}: time", *interleaved(calls, 5), _NEARLY_LINEAR))
+        times = interleaved(calls, 15)
+        rows.append(compared(f"ten times the {name}: time", *times, _NEARLY_LINEAR))
         large, small = (measured(partial(call, 0))[1].gigabytes for call in calls)
         rows.append([f"ten times the {name}: memory", "", "", *_NEARLY_LINEAR.cells(large / small)])
     return rows
