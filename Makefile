@@ -4,6 +4,8 @@ PYTHON_AGD ?= PYENV_VERSION=$$(pyenv whence python3.12 2>/dev/null | tail -n 1) 
 SPLIT ?= val
 BIN := .venv/bin
 AGD := .venv-agd/bin
+# pip compiles nothing, so with this set each process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint shapes gallery ablation bench compare-solvers check-install
 
