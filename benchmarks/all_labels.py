@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.models import trained
 from benchmarks.paired import column, gain
-from benchmarks.report import RESULTS, RUNS, Row, cached_rows, read_rows, report, table, write_rows
+from benchmarks.report import RUNS, Row, cached_rows, published_rows, report, table
 from tcrefine import TCSegmenter
 from tcrefine.data.pairs import data_folder, pairs_in, read_pair
 from tcrefine.io.folders import stem
@@ -36,16 +36,13 @@ def _predicted(checkpoint: str | Path, data: str, split: str) -> list[Row]:
 
 def _rows(name: str, data: str, flags: str | None, split: str) -> list[Row]:
     """With no `flags`, the `name` is a shipped model's."""
-    published = RESULTS / f"all-labels-{name}.csv"
-    if split == "test" and published.exists():
-        return read_rows(published)
-    checkpoint = name if flags is None else trained(name, data, flags) / "model.safetensors"
-    rows = cached_rows(
-        RUNS / "all-labels" / f"{name}-{split}.csv", partial(_predicted, checkpoint, data, split)
-    )
-    if split == "test":
-        write_rows(published, rows)
-    return rows
+
+    def measure() -> list[Row]:
+        checkpoint = name if flags is None else trained(name, data, flags) / "model.safetensors"
+        path = RUNS / "all-labels" / f"{name}-{split}.csv"
+        return cached_rows(path, partial(_predicted, checkpoint, data, split))
+
+    return published_rows(f"all-labels-{name}.csv", split, measure)
 
 
 def _patients(rows: list[Row]) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.report import RESULTS, RUNS, Row, cached_rows, read_rows, write_rows
+from benchmarks.report import RUNS, Row, cached_rows, published_rows
 from tcrefine import TCSegmenter
 from tcrefine.arrays.confidence import confidence_of
 from tcrefine.arrays.predicting import found_in, options_for
@@ -64,19 +64,14 @@ def scores(
     source: Callable[[], Path] | None = None,
     altered: Callable[[str, str], Path] | None = None,
 ) -> list[Row]:
-    """Those of `test` are kept in the results, and are not measured again while they are there.
-
-    `source` makes the folder to train on, and `altered` that to score, in place of the set's own.
-    """
+    """`source` makes the folder to train on, and `altered` that to score, in place of the set's."""
     kind = altered.__name__ if altered else "train"
-    published = RESULTS / f"{kind}-{name}.csv"
-    if split == "test" and published.exists():
-        return read_rows(published)
-    folder = trained(name, source() if source else data, flags)
-    rows = cached_rows(
-        folder / f"{kind}-{split}.csv",
-        lambda: _rows(folder, altered(data, split) if altered else data, split),
-    )
-    if split == "test":
-        write_rows(published, rows)
-    return rows
+
+    def measure() -> list[Row]:
+        folder = trained(name, source() if source else data, flags)
+        return cached_rows(
+            folder / f"{kind}-{split}.csv",
+            lambda: _rows(folder, altered(data, split) if altered else data, split),
+        )
+
+    return published_rows(f"{kind}-{name}.csv", split, measure)

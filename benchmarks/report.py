@@ -49,6 +49,15 @@ def cached_rows(path: Path, compute: Callable[[], list[Row]]) -> list[Row]:
     return read_rows(path)
 
 
+def published_rows(name: str, split: str, compute: Callable[[], list[Row]]) -> list[Row]:
+    """Those of `test` are kept in the results, and are not measured again while they are there."""
+    if split != "test":
+        return compute()
+    if not (path := RESULTS / name).exists():
+        write_rows(path, compute())
+    return read_rows(path)
+
+
 def read_rows(path: Path) -> list[Row]:
     with path.open(encoding="utf-8") as stream:
         return [
