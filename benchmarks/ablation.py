@@ -4,9 +4,9 @@ import argparse
 
 from benchmarks.report import RESULTS, RUNS, Row, read_rows, report, table, write_rows
 from tcrefine import ablate
+from tcrefine.ablation.arms import CONTROL, CURVE, MATCHED, PLAIN, WATERSHED
+from tcrefine.ablation.summary import METRICS, methods_in
 from tcrefine.metrics import gain, grid_of
-from tcrefine.study.arms import CONTROL, CURVE, MATCHED, PLAIN, WATERSHED
-from tcrefine.study.summary import METRICS, methods_in
 
 _LABELS = {"polyps": 32, "breast": 16, "fetal": 8}
 _OTHERS = (PLAIN, CONTROL, "plain_crf", MATCHED, WATERSHED, "without_dice")

@@ -14,10 +14,10 @@ from benchmarks.photos import photos
 from benchmarks.report import Row
 from tcrefine import Contour, TCSegmenter
 from tcrefine._types import Array, Bools
-from tcrefine.arrays.pixels import as_batch
-from tcrefine.arrays.scans import main_cluster, slices_of
 from tcrefine.data.pairs import Pair, data_folder, pairs_in, read_pair
 from tcrefine.geometry.contours import signed_area
+from tcrefine.inference.pixels import as_batch
+from tcrefine.inference.scans import main_cluster, slices_of
 from tcrefine.io.folders import stem
 from tcrefine.metrics import dice, score_rows
 

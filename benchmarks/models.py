@@ -8,12 +8,12 @@ import torch
 
 from benchmarks.report import RUNS, Row, cached_rows, published_rows
 from tcrefine import TCSegmenter
-from tcrefine.arrays.confidence import confidence_of
-from tcrefine.arrays.predicting import found_in, options_for
+from tcrefine.ablation.scoring import scored
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
-from tcrefine.study.scoring import scored
+from tcrefine.inference.confidence import confidence_of
+from tcrefine.inference.predicting import found_in, options_for
 from tcrefine.training.cases import Case, cases_of
 from tcrefine.training.runs import tuning_of
 from tcrefine.training.tuning import network_labels

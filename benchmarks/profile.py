@@ -15,15 +15,15 @@ from matplotlib.figure import Figure
 from benchmarks.report import table
 
 _STAGES = {
-    "correcting the logits (the head)": "tcrefine.layer.reading.correct_channels",
-    "pieces, skeletons, priors and bands": "tcrefine.layer.rounds.lay_out",
-    "costs": "tcrefine.costs.score.OrientationScore.cost",
+    "correcting the logits (the head)": "tcrefine.refiner.cost_maps.correct_channels",
+    "pieces, skeletons, priors and bands": "tcrefine.refiner.rounds.lay_out",
+    "costs": "tcrefine.refiner.costs.score.OrientationScore.cost",
     "source and cut": "tcrefine.geometry.closed.choose_cut",
     "graph": "tcrefine.solver.geodesic.build_graph",
     "march": "tcrefine.solver.geodesic.march",
     "walk back": "tcrefine.solver.geodesic.walk_back",
     "rasterising": "tcrefine.solver.geodesic.winding_number",
-    "contours": "tcrefine.layer.drawing.all_contours",
+    "contours": "tcrefine.refiner.drawing.all_contours",
 }
 
 

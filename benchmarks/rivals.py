@@ -9,9 +9,9 @@ from scipy import ndimage, special
 
 from tcrefine._files import write_text
 from tcrefine._types import Bools, Floats
+from tcrefine.ablation import crf
+from tcrefine.ablation.crf import Crf
 from tcrefine.metrics import Scores
-from tcrefine.study import crf
-from tcrefine.study.crf import Crf
 
 
 def dense_crf(image: Floats, logits: Floats, settings: Crf) -> Bools:

@@ -18,12 +18,12 @@ from benchmarks.report import RESULTS, RUNS, Row, cached_rows, report, table, wr
 from benchmarks.rivals import Crf, as_logits, dense_crf, tuned_crf
 from tcrefine import TCSegmenter, refine
 from tcrefine._types import Array
-from tcrefine.arrays.pixels import as_batch
 from tcrefine.geometry.contours import level_lines, signed_area
+from tcrefine.inference.pixels import as_batch
 from tcrefine.losses.pixel import pixel_loss
 from tcrefine.losses.targets import Target
 from tcrefine.metrics import Scores, binary_scores, mean_and_error
-from tcrefine.network.config import BackboneConfig
+from tcrefine.networks.config import BackboneConfig
 from tcrefine.training import SegmentationData
 from tcrefine.training.head.rough import block_means
 

@@ -27,9 +27,9 @@ from benchmarks.report import (
 )
 from benchmarks.rivals import Crf, dense_crf, tuned_crf
 from tcrefine import TCGeodesicRefiner, TCSegmenter
-from tcrefine.arrays.sights import Sight
-from tcrefine.layer.reading import Reading
+from tcrefine.inference.sights import Sight
 from tcrefine.metrics import Scores
+from tcrefine.refiner.cost_maps import CostMaps
 from tcrefine.training.cases import Case
 from tcrefine.training.tidying import tuned_tidy
 
@@ -73,7 +73,7 @@ def _tidied(data: str, weights: Path, logits: Logits) -> Method:
     model = TCSegmenter.load(weights)
 
     def sight(z: torch.Tensor, x: torch.Tensor) -> Sight:
-        return Sight(Reading(z, logits(z, x), x))
+        return Sight(CostMaps(z, logits(z, x), x))
 
     tidy = tuned_tidy(model, [Case("", n, sight(*both), *rest) for n, both, *rest in found[::2]])
     print(tidy)

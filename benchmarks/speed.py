@@ -26,10 +26,10 @@ from benchmarks.rivals import Crf, dense_crf
 from benchmarks.scored import batch_of, features_of, learned_refiner, segmenter_for
 from benchmarks.timing import HEADER, Target, compared, interleaved
 from tcrefine import GeodesicLoss, TCGeodesicRefiner
-from tcrefine.costs.interface import Scene
-from tcrefine.costs.nodes import gather_batch
 from tcrefine.geometry.band import lay_out
-from tcrefine.layer.curves import draw_curves
+from tcrefine.refiner.costs.interface import Scene
+from tcrefine.refiner.costs.nodes import gather_batch
+from tcrefine.refiner.curves import draw_curves
 
 Pair = tuple[Tensor, Tensor]
 Rows = list[list[str]]

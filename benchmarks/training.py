@@ -17,9 +17,9 @@ from benchmarks.models import scores, trained
 from benchmarks.photos import photos
 from benchmarks.report import RUNS, Row, report, table
 from tcrefine import TCSegmenter
+from tcrefine.ablation.summary import metrics_of
 from tcrefine.data.pairs import data_folder, pairs_in
 from tcrefine.metrics import gain, grid_of
-from tcrefine.study.summary import metrics_of
 
 # Each set with its labels, its seeds, and its other flags.
 _DEFAULTS = {

@@ -11,10 +11,10 @@ from skimage import data
 from examples.demo import the_loop
 from examples.figures import followed, hairpin, horseshoe, outlined, spiral
 from tcrefine import Options, TCSegmenter
-from tcrefine.arrays.pixels import as_batch, unit_image
-from tcrefine.costs.interface import Scene
-from tcrefine.costs.nodes import gather_batch
 from tcrefine.geometry.band import lay_out
+from tcrefine.inference.pixels import as_batch, unit_image
+from tcrefine.refiner.costs.interface import Scene
+from tcrefine.refiner.costs.nodes import gather_batch
 from tcrefine.solver import minimal_path
 
 _FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"

@@ -13,9 +13,9 @@ from tcrefine._types import Floats
 from tcrefine.geometry.band import Band, lay_out
 from tcrefine.geometry.closed import OK
 from tcrefine.geometry.landmarks import on_any_piece, warn_of_strays
-from tcrefine.layer.autograd import Solved, attach, needs_gradient, to_numpy
-from tcrefine.layer.curves import draw_curves
-from tcrefine.layer.options import check_names, checked_options, plain
+from tcrefine.refiner.autograd import Solved, attach, needs_gradient, to_numpy
+from tcrefine.refiner.curves import draw_curves
+from tcrefine.refiner.options import check_names, checked_options, plain
 from tcrefine.solver.dense import checked_cost, open_problem
 from tcrefine.solver.geodesic import DEFAULT_SOLVER, check_solver, solve_open
 from tcrefine.solver.models import DEFAULT_MODEL, checked_model

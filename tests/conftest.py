@@ -76,7 +76,7 @@ def small_start(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def real_encoders():
-    from tcrefine.network.hub import DEFAULT_ENCODER, fetch, frozen_names
+    from tcrefine.networks.hub import DEFAULT_ENCODER, fetch, frozen_names
 
     try:
         for name in frozen_names(DEFAULT_ENCODER):

@@ -89,7 +89,7 @@ def test_an_empty_mask_back_propagates_zeros():
 
 
 def test_no_adjoint_state_is_kept_without_a_gradient(monkeypatch):
-    from tcrefine.layer import curves
+    from tcrefine.refiner import curves
 
     kept, attach = [], curves.attach
     monkeypatch.setattr(curves, "attach", lambda c, s: kept.append(s.pull_back) or attach(c, s))

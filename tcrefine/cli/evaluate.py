@@ -13,7 +13,7 @@ from tcrefine.cli.scores import Case, doubt, report, scored, table
 from tcrefine.io.folders import files_in, labels_in, stem
 from tcrefine.io.matching import Comparison, Side
 from tcrefine.io.tables import as_csv
-from tcrefine.values.labels import VOID
+from tcrefine.io.values.labels import VOID
 
 
 def _check_table(arguments: Namespace) -> None:

@@ -29,8 +29,8 @@ def run_train(arguments: Namespace) -> int:
 
 
 def run_ablate(arguments: Namespace) -> int:
-    from tcrefine.study.ablation import ablate
-    from tcrefine.study.arms import PARTS
+    from tcrefine.ablation.ablation import ablate
+    from tcrefine.ablation.arms import PARTS
 
     ablate(
         **_named(arguments, *_DATA, *_WISHES, "seeds", "score_on"),
@@ -41,7 +41,7 @@ def run_ablate(arguments: Namespace) -> int:
 
 
 def run_tune(arguments: Namespace) -> int:
-    from tcrefine.layer.segmenter import TCSegmenter
+    from tcrefine.segmenter import TCSegmenter
     from tcrefine.training.retuning import retuned
     from tcrefine.training.tuning import summary
 

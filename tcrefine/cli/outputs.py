@@ -15,7 +15,7 @@ from PIL import Image
 from tcrefine._files import atomic, write_text
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.cli.batch import Task, Writer, identity, names_a_file, run_batch
-from tcrefine.cli.parser import options_of
+from tcrefine.cli.flags import options_of
 from tcrefine.cli.summaries import COCO, REVIEW, coco_summary, review_summary
 from tcrefine.geometry.contours import Contour
 from tcrefine.io.correcting import as_labelme, is_untouched
@@ -27,8 +27,8 @@ from tcrefine.io.measures import measures, objects_in_volume
 from tcrefine.io.overlay import as_picture, draw_overlay, outlines_of, shown
 from tcrefine.io.records import Record
 from tcrefine.io.review import thumbnail
-from tcrefine.layer.options import checked_options
-from tcrefine.values.labels import distinct
+from tcrefine.io.values.labels import distinct
+from tcrefine.refiner.options import checked_options
 
 OVERLAY = ".overlay.png"
 _MEASURES, _PROBABILITY = ".measures.csv", ".probability"

@@ -1,76 +1,20 @@
 """The commands' arguments. This file imports nothing heavy."""
 
-import math
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Callable
+from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
 from tcrefine import __version__
+from tcrefine.cli.flags import (
+    FOR_CLOSED_CURVES,
+    FOR_MODELS,
+    add_options,
+    add_overwrite,
+    distance,
+    or_word,
+)
+from tcrefine.cli.labels_parser import add_evaluate, add_frame, add_ignore, add_reading
 from tcrefine.cli.learning_parser import add_ablate, add_train, add_tune
-
-
-def _or_word(convert: Callable[[str], Any], word: str, meaning: Any) -> Callable[[str], Any]:
-    def number(text: str) -> Any:
-        return meaning if text.lower() == word else convert(text)
-
-    return number
-
-
-def _distance(text: str) -> float:
-    try:
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise ArgumentTypeError(f"{text!r} is no distance. Give a number of pixels, such as 1.")
-
-
-# Flags that are passed on as options of the same name. Their defaults stay with the library.
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "model": {"help": "the curvature penalty: rsf, dubins or elastica"},
-    "turning_radius": {"type": float, "metavar": "PX", "help": "its length scale"},
-    "alignment": {
-        "type": _or_word(float, "none", None),
-        "metavar": "COS",
-        "help": "the tangent constraint, from 0 to 1, or none",
-    },
-    "orientations": {"type": int, "metavar": "K", "help": "the number of angles"},
-    "band_width": {"type": float, "metavar": "PX", "help": "how far the curve may move each way"},
-    "curvature_prior": {
-        "type": _or_word(float, "estimate", "estimate"),
-        "metavar": "KAPPA",
-        "help": "for elastica: a number, or estimate",
-    },
-    "solver": {"help": "numba or agd"},
-    "rounds": {"type": int, "metavar": "N", "help": "the most times that the band is rebuilt"},
-    "distance": {"help": "what the tangent prior follows: euclidean, image or mask"},
-    "second_look": {
-        "action": BooleanOptionalAction,
-        "help": "whether the model also runs on a closer view, in twice the time",
-    },
-    "preset": {"help": "paper, for the paper's cost and pipeline"},
-    "colour_model": {"help": "the paper preset's region model: mixture or histogram"},
-}
-_FOR_MODELS = ("second_look",)
-_FOR_CLOSED_CURVES = ("rounds", "distance", "preset", "colour_model")
-
-
-def options_of(arguments: Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(arguments).items() if name in _OPTIONS}
-
-
-def _add_options(parser: ArgumentParser, without: tuple[str, ...] = ()) -> None:
-    group = parser.add_argument_group("curve options")
-    for name, settings in _OPTIONS.items():
-        if name not in without:
-            group.add_argument(f"--{name.replace('_', '-')}", default=SUPPRESS, **settings)
-
-
-def _add_overwrite(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace existing outputs, never inputs"
-    )
 
 
 def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool = True) -> None:
@@ -100,7 +44,7 @@ def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool =
         )
         parser.add_argument(
             "--simplify",
-            type=_distance,
+            type=distance,
             metavar="PIXELS",
             help="give those contours fewer points, moving them by at most this much",
         )
@@ -109,38 +53,8 @@ def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool =
             action="store_true",
             help="also write each object's area, perimeter and centroid to <name>.measures.csv",
         )
-    _add_overwrite(parser)
+    add_overwrite(parser)
     parser.set_defaults(probability=False, review=False)  # only a model gives these
-
-
-def _add_reading(parser: ArgumentParser) -> None:
-    _add_ignore(parser)
-    parser.add_argument(
-        "--mask-kind",
-        choices=("auto", "labels", "soft", "instances"),
-        default="auto",
-        help="whether grey levels are labels or probabilities; or whether each number, shape or "
-        "plane of a stack is an object",
-    )
-
-
-def _add_ignore(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--ignore",
-        type=_or_word(_or_word(int, "auto", "auto"), "none", None),
-        default="auto",
-        metavar="LABEL",
-        help="the label that means 'unknown', or none (default: 255, where there are classes)",
-    )
-
-
-def _add_frame(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--mask-frame",
-        choices=("auto", "displayed", "stored"),
-        default="auto",
-        help="whether it was drawn after the image's EXIF rotation, or before",
-    )
 
 
 def build_parser() -> ArgumentParser:
@@ -155,11 +69,11 @@ def build_parser() -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
 
     add_train(train := command("train", "train and tune a model on a folder of labelled data"))
-    _add_ignore(train)
+    add_ignore(train)
     add_ablate(ablate := command("ablate", "find out whether the curve helps on your data"))
-    _add_ignore(ablate)
+    add_ignore(ablate)
     add_tune(tune := command("tune", "choose a model's options on labelled images"))
-    _add_ignore(tune)
+    add_ignore(tune)
 
     segment = command("segment", "segment images or volumes with a trained model")
     segment.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="files or folders")
@@ -175,7 +89,7 @@ def build_parser() -> ArgumentParser:
         action="store_true",
         help="also write review.csv and review.html, with the least sure results first",
     )
-    _add_options(segment)
+    add_options(segment)
 
     refine = command("refine", "refine existing masks")
     refine.add_argument("image", type=Path, metavar="IMAGE", help="a file or a folder")
@@ -185,15 +99,15 @@ def build_parser() -> ArgumentParser:
     refine.add_argument(
         "--checkpoint",
         "--refiner",
-        type=_or_word(str, "none", None),
+        type=or_word(str, "none", None),
         default="photo",
         help="photo (the default), a trained model's or refiner's file, "
         "or none for the untrained refiner",
     )
-    _add_reading(refine)
-    _add_frame(refine)
+    add_reading(refine)
+    add_frame(refine)
     _add_outputs(refine)
-    _add_options(refine, _FOR_MODELS)
+    add_options(refine, FOR_MODELS)
 
     trace = command("trace", "outline an object from a scribble inside it, with no network")
     trace.add_argument("image", type=Path, metavar="IMAGE", help="a file or a folder")
@@ -204,9 +118,9 @@ def build_parser() -> ArgumentParser:
     trace.add_argument(
         "--tangent", type=float, metavar="RADIANS", help="the boundary's angle there"
     )
-    _add_frame(trace)
+    add_frame(trace)
     _add_outputs(trace)
-    _add_options(trace, ("preset", "colour_model", *_FOR_MODELS))
+    add_options(trace, ("preset", "colour_model", *FOR_MODELS))
 
     follow = command("follow", "find the centre line of a vessel, road or crack")
     follow.add_argument("image", type=Path, metavar="IMAGE")
@@ -221,31 +135,8 @@ def build_parser() -> ArgumentParser:
         "--shade", choices=("bright", "dark"), help="how it stands out (default: try both)"
     )
     _add_outputs(follow, "CSV", contours=False)
-    _add_options(follow, (*_FOR_CLOSED_CURVES, *_FOR_MODELS))
+    add_options(follow, (*FOR_CLOSED_CURVES, *FOR_MODELS))
 
     evaluate = command("evaluate", "score predictions, or a checkpoint, against labels")
-    evaluate.add_argument(
-        "inputs", type=Path, metavar="PREDICTIONS", help="masks; with --checkpoint, images"
-    )
-    evaluate.add_argument("labels", type=Path, metavar="LABELS", help="paired by name")
-    evaluate.add_argument(
-        "--checkpoint", help="segment the images, and compare with its own network"
-    )
-    evaluate.add_argument("--baseline", type=Path, help="other predictions, for paired differences")
-    evaluate.add_argument(
-        "--tolerance",
-        type=_distance,
-        metavar="PX",
-        help="of boundary F (default: 2, or 1 for volumes)",
-    )
-    evaluate.add_argument(
-        "--binary", action="store_true", help="make every label above 0 the object, on both sides"
-    )
-    evaluate.add_argument(
-        "-o", "--out", "--output", type=Path, help="a CSV file for each image's scores"
-    )
-    _add_reading(evaluate)
-    _add_frame(evaluate)
-    _add_overwrite(evaluate)
-    _add_options(evaluate)
+    add_evaluate(evaluate)
     return parser

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tcrefine.cli.flags import options_of
 from tcrefine.cli.messages import tell
-from tcrefine.cli.parser import options_of
 from tcrefine.io.folders import Partners, labels_in, stem
 from tcrefine.io.masks import Mask
 from tcrefine.io.matching import Side
@@ -93,7 +93,7 @@ class Saved:
 class Model:
     def __init__(self, arguments: Namespace) -> None:
         # Scoring saved masks needs no torch.
-        from tcrefine.layer.segmenter import TCSegmenter
+        from tcrefine.segmenter import TCSegmenter
 
         self._images, self._frame = Partners(arguments.inputs), arguments.mask_frame
         self._model = TCSegmenter.load(arguments.checkpoint, **options_of(arguments))

@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from tcrefine._types import Array, Bools
-from tcrefine.arrays.refining import open_refiner, refine
-from tcrefine.arrays.volumes import refine_volume
 from tcrefine.cli.batch import Task
+from tcrefine.cli.flags import options_of
 from tcrefine.cli.outputs import Outcome, run_tasks, task_for
-from tcrefine.cli.parser import options_of
+from tcrefine.inference.refining import open_refiner, refine
+from tcrefine.inference.volumes import refine_volume
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import Partners, labels_in, stem
 from tcrefine.io.ignoring import unknown_pixels
 from tcrefine.io.masks import Mask
 from tcrefine.io.readers import read, read_labels
 from tcrefine.io.records import Record
-from tcrefine.values.labels import distinct, filled
+from tcrefine.io.values.labels import distinct, filled
 
 
 def paired(images: Path, others: Path) -> tuple[list[Path], Partners]:

@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from tcrefine.cli.batch import Task
+from tcrefine.cli.flags import options_of
 from tcrefine.cli.outputs import Outcome, run_tasks, task_for
-from tcrefine.cli.parser import options_of
 from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import files_in, stem
 from tcrefine.io.masks import Mask
 from tcrefine.io.readers import read
 from tcrefine.io.records import Record
-from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.segmenter import TCSegmenter
 
 
 def _outcome(model: TCSegmenter, image: Record) -> Outcome:

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from tcrefine._types import Bools
-from tcrefine.arrays.following import follow
-from tcrefine.arrays.tracing import trace
 from tcrefine.cli.batch import Task, Writer, run_batch
+from tcrefine.cli.flags import options_of
 from tcrefine.cli.outputs import OVERLAY, Outcome, run_tasks, save_picture, save_text, task_for
-from tcrefine.cli.parser import options_of
 from tcrefine.cli.refine import paired
+from tcrefine.inference.following import follow
+from tcrefine.inference.tracing import trace
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import labels_in, stem
 from tcrefine.io.masks import Mask, fit_to
@@ -21,7 +21,7 @@ from tcrefine.io.overlay import draw_overlay, shown
 from tcrefine.io.readers import read, read_labels
 from tcrefine.io.records import Record
 from tcrefine.io.tables import as_csv
-from tcrefine.layer.options import checked_options
+from tcrefine.refiner.options import checked_options
 
 
 def _picture(file: Path, labels: Path | None = None) -> Record:

@@ -10,7 +10,7 @@ from torchvision.transforms import InterpolationMode, v2
 from torchvision.transforms.v2 import functional as TF
 
 from tcrefine._types import Ints
-from tcrefine.imaging.resize import resize
+from tcrefine.refiner.imaging.resize import resize
 
 _PHOTO_COLOURS = v2.Compose(
     [

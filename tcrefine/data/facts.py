@@ -9,9 +9,9 @@ from skimage import measure
 
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.data.pairs import Labelled
-from tcrefine.network.intensities import span_and_noise
-from tcrefine.network.mosaics import roughness
-from tcrefine.values.labels import IGNORE, distinct
+from tcrefine.io.values.labels import IGNORE, distinct
+from tcrefine.networks.intensities import span_and_noise
+from tcrefine.networks.mosaics import roughness
 
 Key = int | str  # a class: its name or, with none, its label
 MOST_CLASSES = 100

@@ -16,7 +16,7 @@ from tcrefine.data.pairs import Labelled, Pair, pairs_in, read_pair
 from tcrefine.io.correcting import is_untouched
 from tcrefine.io.folders import labelled_folders, labels_in
 from tcrefine.io.ignoring import Ignore
-from tcrefine.values.labels import IGNORE, VOID
+from tcrefine.io.values.labels import IGNORE, VOID
 
 _FOLDERS = {
     "train": ("train", "training"),

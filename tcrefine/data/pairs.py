@@ -12,7 +12,7 @@ from tcrefine.io.ignoring import Ignore, unknown_pixels
 from tcrefine.io.masks import Mask
 from tcrefine.io.readers import read, read_labels
 from tcrefine.io.records import Record
-from tcrefine.values.labels import IGNORE
+from tcrefine.io.values.labels import IGNORE
 
 
 class Pair(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 from tcrefine.data import augment, choices
 from tcrefine.data.inventory import Inventory
 from tcrefine.data.views import Style
-from tcrefine.network.config import BackboneConfig
-from tcrefine.network.hub import DEFAULT_ENCODER, FROZEN_SIZE, frozen_names
-from tcrefine.network.preparation import Preparation, check_number
+from tcrefine.networks.config import BackboneConfig
+from tcrefine.networks.hub import DEFAULT_ENCODER, FROZEN_SIZE, frozen_names
+from tcrefine.networks.preparation import Preparation, check_number
 
 FAST_ENCODER = "tu-resnet18"
 _INSTANCE_ENCODER = "facebook/sam2.1-hiera-tiny"  # many tiles, in which edges are what counts

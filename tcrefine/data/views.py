@@ -15,9 +15,9 @@ from torch.utils.data import Dataset
 from tcrefine._types import Array, Floats
 from tcrefine.data import augment
 from tcrefine.data.pairs import Labelled
-from tcrefine.network.preparation import Preparation, Stack, across
-from tcrefine.values.labels import IGNORE
-from tcrefine.values.resizing import resize_labels, resize_planes
+from tcrefine.io.values.labels import IGNORE
+from tcrefine.io.values.resizing import resize_labels, resize_planes
+from tcrefine.networks.preparation import Preparation, Stack, across
 
 _CACHE_BYTES = 2**30
 _FINE_ENOUGH = 2  # a kept image's pixels for each of a view's

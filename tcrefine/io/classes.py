@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import count
 from pathlib import Path
 
-from tcrefine.values.labels import IGNORE
+from tcrefine.io.values.labels import IGNORE
 
 Claim = tuple[str, int | None]  # a class's name, and the number that a file gives it
 Stamp = tuple[int, int, int]

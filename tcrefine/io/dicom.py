@@ -13,7 +13,7 @@ from tcrefine._types import Array, Bools
 from tcrefine.io.places import LPS, Grid
 from tcrefine.io.rasters import Raster, check_held, on_grid
 from tcrefine.io.series import open_dicom, sort_dicom
-from tcrefine.values.limits import MAX_VOXELS, check_size
+from tcrefine.io.values.limits import MAX_VOXELS, check_size
 
 _UNEVEN = 0.2  # of the distance between slices
 _CENTIMETRES = 3  # an ultrasound region's unit

@@ -6,7 +6,7 @@ import numpy as np
 
 from tcrefine._types import Array, Bools
 from tcrefine.io.rasters import Raster
-from tcrefine.values.intensities import full_span, image_span
+from tcrefine.io.values.intensities import full_span, image_span
 
 _OPAQUE = (1, 255, 1023, 4095, 16383, 65535)
 

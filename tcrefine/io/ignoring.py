@@ -13,7 +13,7 @@ from tcrefine.io.folders import labels_in
 from tcrefine.io.lossy import solid_levels
 from tcrefine.io.masks import Mask
 from tcrefine.io.readers import read_labels
-from tcrefine.values.labels import IGNORE, VOID, distinct, ignored
+from tcrefine.io.values.labels import IGNORE, VOID, distinct, ignored
 
 Ignore = int | Literal["auto"] | None
 

@@ -21,7 +21,7 @@ from tcrefine.io.shapes import (
     polygon,
     stated_size,
 )
-from tcrefine.values.limits import check_size
+from tcrefine.io.values.limits import check_size
 
 
 def _polygon(shape: dict[str, Any], size: Size) -> Patch:

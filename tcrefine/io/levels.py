@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from tcrefine._types import Array
 from tcrefine.io.lossy import solid_levels, without_ripple
-from tcrefine.values.intensities import full_range
-from tcrefine.values.labels import distinct, softness
+from tcrefine.io.values.intensities import full_range
+from tcrefine.io.values.labels import distinct, softness
 
 _WHITES = (255, 65535)
 LARGEST_STRAY = 9  # pixels

@@ -5,7 +5,7 @@ from scipy import ndimage
 from scipy.cluster.vq import vq
 
 from tcrefine._types import Array, Bools
-from tcrefine.values.labels import distinct
+from tcrefine.io.values.labels import distinct
 
 _DISTINCT = 48  # colours nearer than this are one
 _MOST = 64

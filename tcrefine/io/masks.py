@@ -16,9 +16,9 @@ from tcrefine.io.levels import LARGEST_STRAY, from_numbers
 from tcrefine.io.lossy import packed, snap_colours, solid_levels, unpacked, without_ripple
 from tcrefine.io.rasters import Raster, turned
 from tcrefine.io.stacks import border, from_stack
-from tcrefine.values.intensities import full_range
-from tcrefine.values.labels import VOID, distinct
-from tcrefine.values.resizing import resize_labels, resize_planes
+from tcrefine.io.values.intensities import full_range
+from tcrefine.io.values.labels import VOID, distinct
+from tcrefine.io.values.resizing import resize_labels, resize_planes
 
 if TYPE_CHECKING:
     from tcrefine.io.records import Record

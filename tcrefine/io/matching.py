@@ -18,7 +18,7 @@ from tcrefine._types import Array, Bools
 from tcrefine.io.ignoring import Ignore, unknown_pixels
 from tcrefine.io.masks import Mask
 from tcrefine.io.readers import read_labels
-from tcrefine.values.labels import IGNORE, distinct
+from tcrefine.io.values.labels import IGNORE, distinct
 
 Way = Literal["foreground", "classes", "instances"]
 

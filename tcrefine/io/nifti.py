@@ -14,7 +14,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from tcrefine._types import Array
 from tcrefine.io.places import Grid
 from tcrefine.io.rasters import MOST_MODALITIES, Planes, Raster, check_held, inflated, on_grid
-from tcrefine.values.limits import MAX_VOXELS, check_size
+from tcrefine.io.values.limits import MAX_VOXELS, check_size
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the low three bits of xyzt_units
 # All that an output takes from its input's header. The rest can name the patient.

@@ -18,8 +18,8 @@ from tcrefine.io.classes import Claim, class_name, folder_numbers, names_of
 from tcrefine.io.places import LPS, Grid
 from tcrefine.io.rasters import MOST_MODALITIES, Planes, Raster, check_held, inflated, on_grid
 from tcrefine.io.units import millimetres
-from tcrefine.values.labels import distinct
-from tcrefine.values.limits import MAX_VOXELS, check_size
+from tcrefine.io.values.labels import distinct
+from tcrefine.io.values.limits import MAX_VOXELS, check_size
 
 _LONGEST_HEADER = 2**24  # bytes
 _UNPACKERS: dict[str, Any] = {

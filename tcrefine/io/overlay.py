@@ -15,7 +15,7 @@ from tcrefine.geometry.pieces import find_pieces
 from tcrefine.geometry.skeleton import skeleton_of
 from tcrefine.io.colours import COLOURS
 from tcrefine.io.records import Record
-from tcrefine.values.intensities import stretched
+from tcrefine.io.values.intensities import stretched
 
 Classes = Mapping[int, tuple[str, tuple[int, int, int]]]  # each label's name and colour
 

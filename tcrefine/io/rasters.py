@@ -13,7 +13,7 @@ from PIL import Image, UnidentifiedImageError
 
 from tcrefine._types import Array, Bools
 from tcrefine.io.places import Grid, Place
-from tcrefine.values.limits import MAX_PIXELS
+from tcrefine.io.values.limits import MAX_PIXELS
 
 # What a third axis holds: a picture's colours, other planes of one picture, or separate pictures.
 Planes = Literal["colours", "channels", "pages"]

@@ -16,9 +16,9 @@ from tcrefine.io.formats import FORMATS, format_of
 from tcrefine.io.masks import Mask
 from tcrefine.io.places import Grid, MapPlace, Place
 from tcrefine.io.rasters import Raster, on_grid
-from tcrefine.values.intensities import image_span, stretched
-from tcrefine.values.labels import filled
-from tcrefine.values.limits import MAX_PIXELS, MAX_VOXELS, check_size
+from tcrefine.io.values.intensities import image_span, stretched
+from tcrefine.io.values.labels import filled
+from tcrefine.io.values.limits import MAX_PIXELS, MAX_VOXELS, check_size
 
 
 def _is_placed(place: Place | None) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.io.classes import Claim
-from tcrefine.values.limits import check_size
+from tcrefine.io.values.limits import check_size
 
 MAX_POINTS = 5_000_000  # in one image, as are the next two
 MAX_SHAPES = 50_000

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from tcrefine._types import Array, Bools
-from tcrefine.values.intensities import full_range
-from tcrefine.values.labels import distinct, softness
+from tcrefine.io.values.intensities import full_range
+from tcrefine.io.values.labels import distinct, softness
 
 
 def border(values: Array) -> Array:

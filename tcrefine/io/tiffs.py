@@ -15,7 +15,7 @@ from tcrefine._types import Array, Bools
 from tcrefine.io.places import MapPlace
 from tcrefine.io.rasters import Planes, Raster, check_held, known_orientation, split_alpha, turned
 from tcrefine.io.units import millimetres
-from tcrefine.values.limits import MAX_PIXELS, check_size
+from tcrefine.io.values.limits import MAX_PIXELS, check_size
 
 _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
 # By number, since tifffile's names for them differ between its versions.

@@ -6,10 +6,10 @@ from typing import get_args
 import torch
 from torch import Tensor, nn
 
-from tcrefine.layer.outputs import RefinerOutput
 from tcrefine.losses.pixel import DiceOver, dice_loss, pixel_loss
 from tcrefine.losses.score import likelihood_loss, margin_loss, outlines_of
 from tcrefine.losses.targets import Target, checked_target
+from tcrefine.refiner.outputs import RefinerOutput
 
 WEIGHTS = {"dice": 1.0, "margin": 0.15, "likelihood": 0.3}
 

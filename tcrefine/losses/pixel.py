@@ -5,9 +5,9 @@ from typing import Literal
 import torch.nn.functional as F
 from torch import Tensor
 
-from tcrefine.imaging.filters import dilated
-from tcrefine.imaging.logits import probabilities
 from tcrefine.losses.targets import Target
+from tcrefine.refiner.imaging.filters import dilated
+from tcrefine.refiner.imaging.logits import probabilities
 
 DiceOver = Literal["image", "batch", "both"]
 _NEAR = 2  # pixels

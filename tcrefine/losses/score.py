@@ -11,17 +11,17 @@ from scipy import ndimage
 from torch import Tensor
 
 from tcrefine._types import Bools, Floats
-from tcrefine.costs.learned import harmonic_cost, on_border
-from tcrefine.costs.nodes import gather_batch, harmonics
 from tcrefine.geometry.band import Layout, lay_out
 from tcrefine.geometry.closed import OK
-from tcrefine.imaging.filters import at_corners, dilated
-from tcrefine.imaging.resize import resize
-from tcrefine.layer.curves import draw_curves
-from tcrefine.layer.options import Options
-from tcrefine.layer.parts import length_scale
-from tcrefine.layer.threads import each
 from tcrefine.losses.targets import Target
+from tcrefine.refiner.costs.learned import harmonic_cost, on_border
+from tcrefine.refiner.costs.nodes import gather_batch, harmonics
+from tcrefine.refiner.curves import draw_curves
+from tcrefine.refiner.imaging.filters import at_corners, dilated
+from tcrefine.refiner.imaging.resize import resize
+from tcrefine.refiner.options import Options
+from tcrefine.refiner.parts import length_scale
+from tcrefine.refiner.threads import each
 
 _NEAR, _WIDE = 1.5, 16.0  # pixels, on a grid of 128
 _HEAD_START, _HEAD_START_REACH = 0.4, 8.0

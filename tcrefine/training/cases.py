@@ -9,14 +9,14 @@ import numpy as np
 from skimage import measure
 
 from tcrefine._types import Array, Floats
-from tcrefine.arrays.predicting import options_for
-from tcrefine.arrays.scans import Slices, slices_of
-from tcrefine.arrays.sights import Sight
 from tcrefine.data.inventory import Inventory
 from tcrefine.data.pairs import Pair
-from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.inference.predicting import options_for
+from tcrefine.inference.scans import Slices, slices_of
+from tcrefine.inference.sights import Sight
+from tcrefine.io.values.resizing import resize_labels, resize_planes
 from tcrefine.metrics import IGNORE, Truth, instance_scores
-from tcrefine.values.resizing import resize_labels, resize_planes
+from tcrefine.segmenter import TCSegmenter
 
 _LONGEST_SIDE = 1024  # a larger image that is seen whole is scored at this size
 _MOST_CASES, _MOST_VIEWS, _MOST_BYTES = 48, 96, 2**29  # for tuning

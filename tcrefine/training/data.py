@@ -15,8 +15,8 @@ from tqdm import tqdm
 from tcrefine.data import augment
 from tcrefine.data.pairs import Labelled, Pair, data_folder, pairs_in, read_pair
 from tcrefine.data.views import Sample, Style, Views
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.network.preparation import Preparation
+from tcrefine.networks.preparation import Preparation
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.draws import stream
 from tcrefine.training.head.rough import disguised_guesses
 from tcrefine.training.head.samples import Shapes, WithRoughMasks

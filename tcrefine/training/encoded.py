@@ -8,9 +8,9 @@ from torch.utils.data import Dataset
 from tqdm import tqdm
 
 from tcrefine.data.views import Sample, Views
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.network.kept import Kept
-from tcrefine.network.running import encode, evaluating, weight_like
+from tcrefine.networks.kept import Kept
+from tcrefine.networks.running import encode, evaluating, weight_like
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.draws import Draws
 
 

@@ -12,12 +12,12 @@ from filelock import FileLock, Timeout
 from torch import Tensor
 
 from tcrefine._files import clear_partials, write_text
+from tcrefine.checkpoint import read_checkpoint
 from tcrefine.data.choices import shape_of
 from tcrefine.data.plan import FAST_ENCODER, Plan, Wishes
-from tcrefine.layer.checkpoint import read_checkpoint
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.network.kept import Kept, halved
-from tcrefine.network.preparation import Preparation
+from tcrefine.networks.kept import Kept, halved
+from tcrefine.networks.preparation import Preparation
+from tcrefine.segmenter import TCSegmenter
 
 MODEL, UNTUNED, TUNING, SPLIT = (
     "model.safetensors",

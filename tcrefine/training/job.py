@@ -10,13 +10,13 @@ from typing import Any
 from lightning.pytorch.utilities import rank_zero_only
 
 from tcrefine import _console
-from tcrefine.correction.head import Head
+from tcrefine.checkpoint import Location
 from tcrefine.data.inventory import Inventory
 from tcrefine.data.plan import Plan, Wishes, make_plan
 from tcrefine.data.splitting import with_names, with_split
-from tcrefine.layer.checkpoint import Location
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.network.kept import Kept
+from tcrefine.networks.kept import Kept
+from tcrefine.refiner.correction.head import Head
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training import folders
 from tcrefine.training.fitting import is_single
 from tcrefine.training.hardware import on_hardware

@@ -3,13 +3,13 @@
 import copy
 from dataclasses import replace
 
-from tcrefine.correction.head import Head
-from tcrefine.costs.learned import LearnedScore
 from tcrefine.data.plan import Plan, Start
-from tcrefine.layer.refiner import TCGeodesicRefiner
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.network.config import BackboneConfig
-from tcrefine.network.running import is_frozen
+from tcrefine.networks.config import BackboneConfig
+from tcrefine.networks.running import is_frozen
+from tcrefine.refiner.correction.head import Head
+from tcrefine.refiner.costs.learned import LearnedScore
+from tcrefine.refiner.module import TCGeodesicRefiner
+from tcrefine.segmenter import TCSegmenter
 
 _DECODER_CHANNELS = 64
 

@@ -12,18 +12,18 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn, optim
 
 from tcrefine._files import atomic
+from tcrefine.checkpoint import Checkpoint
 from tcrefine.data.views import Sample
 from tcrefine.geometry.contours import Contour
 from tcrefine.io.overlay import draw_overlay
-from tcrefine.layer.checkpoint import Checkpoint
-from tcrefine.layer.outputs import SegmenterOutput, hard_labels
-from tcrefine.layer.refiner import TCGeodesicRefiner
-from tcrefine.layer.segmenter import TCSegmenter, configuration, rebuilt
 from tcrefine.losses.geodesic import WEIGHTS, GeodesicLoss
 from tcrefine.losses.pixel import DiceOver
 from tcrefine.metrics import IGNORE, label_scores
-from tcrefine.network.frozen import frozen_keys
-from tcrefine.network.running import is_frozen, unused_parameters
+from tcrefine.networks.frozen import frozen_keys
+from tcrefine.networks.running import is_frozen, unused_parameters
+from tcrefine.refiner.module import TCGeodesicRefiner
+from tcrefine.refiner.outputs import SegmenterOutput, hard_labels
+from tcrefine.segmenter import TCSegmenter, configuration, rebuilt
 from tcrefine.training.objectives import Schedule, loss_parts
 from tcrefine.training.optimiser import build_optimiser, progress, score_weights, warm_cosine
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from tcrefine.data.views import Sample
 from tcrefine.geometry.contours import Contour
-from tcrefine.imaging.filters import dilated
-from tcrefine.layer.finish import tied
-from tcrefine.layer.outputs import RefinerOutput
-from tcrefine.layer.parts import TRAINING_OPTIONS
-from tcrefine.layer.segmenter import TCSegmenter
 from tcrefine.losses.geodesic import GeodesicLoss
+from tcrefine.refiner.finish import tied
+from tcrefine.refiner.imaging.filters import dilated
+from tcrefine.refiner.outputs import RefinerOutput
+from tcrefine.refiner.parts import TRAINING_OPTIONS
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.bending import bent
 
 _DEPTH_WEIGHT, _AT_CONTACT, _CONTACT_REACH = 6.0, 8.0, 3

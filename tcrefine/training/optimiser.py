@@ -8,8 +8,8 @@ import lightning as L
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, optim
 
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.network.decoder import FrozenNetwork
+from tcrefine.networks.decoder import FrozenNetwork
+from tcrefine.segmenter import TCSegmenter
 
 
 class Together(optim.Optimizer):

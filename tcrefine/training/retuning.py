@@ -4,14 +4,14 @@ import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from tcrefine.checkpoint import Location
 from tcrefine.data.facts import Key
 from tcrefine.data.inventory import Inventory, some, take_inventory
 from tcrefine.data.pairs import data_folder
 from tcrefine.io.ignoring import Ignore
-from tcrefine.layer.checkpoint import Location
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.network.config import BackboneConfig
-from tcrefine.network.running import evaluating
+from tcrefine.networks.config import BackboneConfig
+from tcrefine.networks.running import evaluating
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.cases import tuning_cases
 from tcrefine.training.models import has_trained_score
 from tcrefine.training.tuning import Tuned, tuned

@@ -11,11 +11,10 @@ import torch
 from lightning.pytorch.callbacks import ProgressBar
 from torch.utils.data import DataLoader
 
-from tcrefine.correction.head import Head
 from tcrefine.data.views import Sample, Source, Views
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.network.decoder import FrozenNetwork
-from tcrefine.network.running import has_frozen_part, is_frozen
+from tcrefine.networks.decoder import FrozenNetwork
+from tcrefine.networks.running import has_frozen_part, is_frozen
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.cases import tuning_cases
 from tcrefine.training.draws import stream
 from tcrefine.training.encoded import Encoded
@@ -33,33 +32,12 @@ from tcrefine.training.forks import Forks
 from tcrefine.training.job import Job
 from tcrefine.training.models import add_colour_head, new_segmenter
 from tcrefine.training.module import SegmenterModule
+from tcrefine.training.recipe import recipe_for
 from tcrefine.training.saving import listed
 from tcrefine.training.tidying import Tidy
 from tcrefine.training.tuning import Tuned, tuned
 
 _RESUME_EVERY = 50  # steps
-_FINE_TUNING = 0.2  # times the network's rates
-_RECIPE = {
-    "encoder_rate": 5e-4, "network_rate": 4e-3, "refiner_rate": 6e-3, "gradient_clip": 2.0,
-    "bend": 0.05, "local": 0.7, "curves_from": 0.8, "margin_weight": 0.0,
-}  # fmt: skip
-# A decoder on kept views takes a fifth of the time that the score does, and needs more steps.
-_OVER_FROZEN = {"network_rate": 6e-3, "score_from": 0.75, "curves_from": 0.96}
-# For tiles, whose objects are small; and for the matched control, whose few layers cannot undo a
-# large bend, and would learn to blur the logits.
-_SMALL_BEND = 0.012
-
-
-def _recipe(job: Job, training: Mapping[str, Any], segmenter: TCSegmenter) -> dict[str, Any]:
-    """The module's arguments."""
-    recipe = {**_RECIPE, **(_OVER_FROZEN if job.plan.is_frozen else {}), **training}
-    if job.plan.style.tile or recipe["objective"] == "matched":
-        recipe["bend"] = _SMALL_BEND
-    if job.start is not None:
-        recipe |= {name: recipe[name] * _FINE_TUNING for name in ("encoder_rate", "network_rate")}
-    if recipe["objective"] == "network" and isinstance(segmenter.refiner.correction, Head):
-        recipe |= {"objective": "pixel", "likelihood_weight": 0.0}  # the control has it too
-    return recipe
 
 
 class _Data(L.LightningDataModule):
@@ -104,7 +82,7 @@ def fitted(
     torch.manual_seed(seed)
     residual, download = training["objective"] == "matched", not (folder / RESUME_POINT).exists()
     segmenter = new_segmenter(job.plan, job.start, residual=residual, download=download)
-    recipe = _recipe(job, training, segmenter)
+    recipe = recipe_for(job, training, segmenter)
     if recipe["objective"] == "network" and is_frozen(segmenter.backbone):
         return segmenter
     settings = {

@@ -9,10 +9,10 @@ from skimage.morphology import remove_small_holes, remove_small_objects
 from torch import Tensor
 
 from tcrefine._types import Array, Bools
-from tcrefine.arrays.finishing import finish
-from tcrefine.arrays.predicting import options_for
-from tcrefine.layer.segmenter import TCSegmenter
-from tcrefine.layer.starts import first_outline
+from tcrefine.inference.finishing import finish
+from tcrefine.inference.predicting import options_for
+from tcrefine.refiner.postprocess import first_outline
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.cases import Case, affordable
 from tcrefine.training.search import Axis, Race, along
 

@@ -6,13 +6,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from tcrefine.checkpoint import Location
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
 from tcrefine.data.plan import Wishes
 from tcrefine.data.views import Source
 from tcrefine.io.ignoring import Ignore
-from tcrefine.layer.checkpoint import Location
-from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.fitting import RESUME_POINT, is_single
 from tcrefine.training.folders import (
     MODEL,

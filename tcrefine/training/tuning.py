@@ -10,12 +10,12 @@ from cachetools import cached
 from tqdm import tqdm
 
 from tcrefine._types import Array
-from tcrefine.arrays.finishing import finish
-from tcrefine.arrays.predicting import options_for
-from tcrefine.layer.options import MOST_TRUST
-from tcrefine.layer.outputs import hard_labels
-from tcrefine.layer.parts import length_scale
-from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.inference.finishing import finish
+from tcrefine.inference.predicting import options_for
+from tcrefine.refiner.options import MOST_TRUST
+from tcrefine.refiner.outputs import hard_labels
+from tcrefine.refiner.parts import length_scale
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.cases import Case, Method, affordable, mean_scores
 from tcrefine.training.search import Axis, Race, Settings, along
 from tcrefine.training.tidying import (

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from tcrefine._files import atomic
-from tcrefine.arrays.confidence import confidence_of
-from tcrefine.arrays.predicting import classes_of, options_for
 from tcrefine.data.facts import digest
 from tcrefine.data.inventory import Inventory
 from tcrefine.data.pairs import Labelled
 from tcrefine.data.views import Source
+from tcrefine.inference.confidence import confidence_of
+from tcrefine.inference.predicting import classes_of, options_for
 from tcrefine.io.folders import files_in
 from tcrefine.io.readers import read
-from tcrefine.layer.segmenter import TCSegmenter
+from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.encoded import progress_bar
 from tcrefine.training.job import say
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tcrefine.data.views import Views
-from tcrefine.network.hub import DEFAULT_ENCODER
+from tcrefine.networks.hub import DEFAULT_ENCODER
 from tests.data.files import plan_of, shown, spot, spots, write
 from tests.drawn import disc
 

@@ -13,7 +13,7 @@ from tcrefine import TCGeodesicRefiner, refine
 from tcrefine.functional import closed_geodesic
 from tcrefine.geometry.band import lay_out
 from tcrefine.geometry.closed import find_curve
-from tcrefine.layer.options import Options
+from tcrefine.refiner.options import Options
 from tests.drawn import MODELS, disc, hard_logits, image_tensor, painted, relative_slope_error
 
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from tcrefine.geometry.band import lay_out
 from tcrefine.geometry.source import choose_cut
-from tcrefine.layer.options import checked_options
+from tcrefine.refiner.options import checked_options
 from tcrefine.solver.backtrack import backtrack
 from tcrefine.solver.geodesic import solve_closed
 from tests.drawn import MODELS, disc, flower

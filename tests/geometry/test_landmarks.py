@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from tcrefine import TCGeodesicRefiner
-from tcrefine.arrays.windows import warn_off_labels
 from tcrefine.functional import closed_geodesic
 from tcrefine.geometry.landmarks import one_warning
+from tcrefine.inference.windows import warn_off_labels
 from tests.drawn import disc, hard_logits, image_tensor
 
 LEFT, RIGHT = disc((40, 80), 20, 20, 12), disc((40, 80), 60, 20, 12)

@@ -6,7 +6,7 @@ from tcrefine.geometry.band import lay_out
 from tcrefine.geometry.closed import find_curve
 from tcrefine.geometry.pieces import largest_piece
 from tcrefine.geometry.source import choose_cut
-from tcrefine.layer.options import Options
+from tcrefine.refiner.options import Options
 from tests.drawn import disc
 
 OPTIONS = Options(band_width=4)

@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from scipy import ndimage
 
 from tcrefine import GeodesicLoss, RefinerOutput, TCGeodesicRefiner
-from tcrefine.costs.interface import Scene
-from tcrefine.costs.learned import harmonic_cost
-from tcrefine.costs.nodes import gather_batch
 from tcrefine.geometry.band import lay_out
+from tcrefine.refiner.costs.interface import Scene
+from tcrefine.refiner.costs.learned import harmonic_cost
+from tcrefine.refiner.costs.nodes import gather_batch
 from tests.drawn import disc, flower, image_tensor, relative_slope_error, soft_logits
 
 TRUTH = flower(64)

@@ -15,7 +15,7 @@ from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.plan import Wishes, make_plan
 from tcrefine.metrics import dice, instance_scores
-from tcrefine.network.decoder import FrozenNetwork
+from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.training import SegmenterModule
 from tcrefine.training.models import new_segmenter, start_of
 from tests.data.files import cells, save, shown, spot, spots, write
@@ -125,7 +125,7 @@ def test_a_failed_download_names_the_way_on(folder, monkeypatch, capsys):
         raise ConnectionError
 
     monkeypatch.setattr("timm.models._builder.load_pretrained", offline)
-    monkeypatch.setattr("tcrefine.network.hub._download", offline)
+    monkeypatch.setattr("tcrefine.networks.hub._download", offline)
     folder()
     for encoder in ("", "--encoder tu-resnet18"):
         assert train(f"-o run --steps 1 {encoder}") == 2

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from tests.arrays.test_predicting import reader, soft
 
 import tcrefine
 from tcrefine import TCSegmenter
-from tcrefine.arrays.predicting import options_for
-from tcrefine.arrays.sights import Sight, look
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
-from tcrefine.imaging.resize import resize
+from tcrefine.inference.predicting import options_for
+from tcrefine.inference.sights import Sight, look
 from tcrefine.metrics import label_scores
+from tcrefine.refiner.imaging.resize import resize
 from tcrefine.training.cases import Case, tuning_cases
 from tcrefine.training.search import Race, along
 from tcrefine.training.tidying import Tidy, tuned_tidy, tuned_watershed
 from tcrefine.training.tuning import _mildest, curve_labels, tuned
-from tests.arrays.test_predicting import reader, soft
 from tests.data.files import spot, write
 from tests.drawn import disc, flower, hard_logits, image_tensor, soft_logits, three_layers
 

@@ -11,8 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tcrefine.data.augment import chance, log_uniform, uniform
-from tcrefine.imaging.filters import box_blur
-from tcrefine.imaging.resize import resize
+from tcrefine.refiner.imaging.filters import box_blur
+from tcrefine.refiner.imaging.resize import resize
 
 _STORED_SIZE = 112
 

@@ -1,0 +1,208 @@
+"""`ablate`: the end-to-end model against its controls, on equal budgets."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import torch
+
+from tcrefine._files import write_text
+from tcrefine.ablation.arms import ARMS, CURVE, PARTS, PLAIN, ROWS, Model, rows_by_arm
+from tcrefine.ablation.crf import Crf, crf_labels, tuned_crf
+from tcrefine.ablation.report import Example, picture, write_report
+from tcrefine.ablation.scoring import scored
+from tcrefine.ablation.summary import metrics_of, strongest_control, summary_rows, verdict
+from tcrefine.checkpoint import Location
+from tcrefine.data.inventory import take_inventory
+from tcrefine.data.pairs import data_folder
+from tcrefine.data.plan import Wishes
+from tcrefine.io.ignoring import Ignore
+from tcrefine.io.tables import as_csv
+from tcrefine.metrics.paired import Row
+from tcrefine.segmenter import TCSegmenter
+from tcrefine.training.cases import cases_of, tuning_cases
+from tcrefine.training.folders import MODEL, SPLIT, read_json, write_json
+from tcrefine.training.forks import clear_forks
+from tcrefine.training.job import Job, claimed, make_job, say
+from tcrefine.training.runs import load, run, tuning_of
+from tcrefine.training.tidying import tuned_watershed
+
+_SCORES, _SUMMARY, _REPORT = "scores.csv", "summary.csv", "report.html"
+_CRF = "tuned-crf.json"
+
+
+class Ablation(NamedTuple):
+    """What `ablate` found, as in its files."""
+
+    verdict: str
+    summary: list[dict[str, Any]]  # a row for each method
+    scores: list[Row]  # a row for each method, seed and image
+
+
+def _kept(path: Path, compute: Callable[[], Any]) -> Any:
+    if not path.exists():
+        write_json(path, compute())
+    return read_json(path)
+
+
+@torch.no_grad()
+def _model(job: Job, folder: Path, arm: str) -> Model:
+    """The model that a seed's `folder` holds for an arm."""
+    segmenter, tuned, data = load(job, folder / arm / MODEL), tuning_of(folder / arm), job.plan.data
+    cases = partial(tuning_cases, data, data.splits["val"], segmenter)
+
+    def search() -> Crf:
+        own = cases()
+        return tuned_crf(
+            lambda crf, n: sum(own[n].scores(crf_labels(segmenter, tuned.tidy, crf, own[n]))),
+            len(own),
+            Crf(3, 3, 10, 13, 2),
+        )
+
+    if arm == CURVE and tuned.flooded is None:  # a folder of the first format
+        tuned = tuned._replace(flooded=tuned_watershed(segmenter, cases(), tuned.tidy))
+    # A released version tuned DenseCRF once for all seeds, and its folders keep that.
+    crf = shared if (shared := folder.parent / _CRF).exists() else folder / _CRF
+    return Model(segmenter, tuned, lambda: Crf(*_kept(crf, search)))
+
+
+def _rows(job: Job, folder: Path, arm: str, names: list[str], split: str) -> list[Row]:
+    paths, new, data = {name: folder / f"{name}.{split}.json" for name in names}, [], job.plan.data
+    if missing := [name for name in names if not paths[name].exists()]:
+        model = _model(job, folder, arm)
+        cases = (
+            case for pair in data.splits[split] for case in cases_of(data, pair, model.segmenter)
+        )
+        if not (new := scored({name: ROWS[name].finish(model) for name in missing}, cases)):
+            raise ValueError(f"No volume in {split} has a labelled slice, so none can be scored.")
+    return [
+        row
+        for name in names
+        for row in _kept(paths[name], partial(list, (r for r in new if r["method"] == name)))
+    ]
+
+
+@torch.no_grad()
+def _examples(rows: list[Row], job: Job, folder: Path, split: str) -> list[Example]:
+    """The first seed's cases on which the curve gains the most, the median and the least."""
+    names, data = (strongest_control(rows), CURVE), job.plan.data
+    first = ([r for r in rows if r["method"] == name and r["seed"] == 0] for name in names)
+    ranked = sorted(
+        zip(*first, strict=True),
+        key=lambda both: sum(both[0][k] - both[1][k] for k in metrics_of(rows)),
+    )
+    pairs = {pair.image.name: pair for pair in data.splits[split]}
+    models = {arm: _model(job, folder, arm) for arm in {ROWS[name].arm for name in names}}
+    examples = []
+    for title, place in (("Best", 0), ("Median", len(ranked) // 2), ("Worst", -1)):
+        theirs, ours = ranked[place]
+        found = []
+        for name in names:
+            model = models[ROWS[name].arm]
+            cases = cases_of(data, pairs[ours["name"]], model.segmenter)
+            case = next(case for case in cases if case.slice == ours.get("slice"))
+            found.append(ROWS[name].finish(model)(case))
+        examples.append(Example(title, ours, theirs, picture(case, *found)))
+    return examples
+
+
+def ablate(
+    data: Location,
+    out: Location,
+    *,
+    segmenter: TCSegmenter | Location | None = None,
+    encoder: str | None = None,
+    labels: int | None = None,
+    steps: int | None = None,
+    size: int | None = None,
+    tile: int | Literal["none"] | None = None,
+    intensities: str | None = None,
+    mirror: bool | None = None,
+    seeds: int = 3,
+    binary: bool = False,
+    instances: bool = False,
+    ignore: Ignore = "auto",
+    pretrained: bool = True,
+    without: Collection[str] = (),
+    score_on: Literal["test", "val"] = "test",
+) -> Ablation:
+    """Find out whether the curve helps on your data. The same call resumes a stopped run.
+
+    Args:
+        data: A folder with images/ and masks/, or with train/, val/ and test/ that each have them.
+        out: The folder for the models, `scores.csv`, `summary.csv` and `report.html`.
+        segmenter: What each run starts from, such as `TCSegmenter(network=..., feature_layer=...)`
+            or a checkpoint. It is copied, and never changed. By default what `train` builds.
+        encoder: That model's encoder, as in `TCSegmenter`.
+        labels: Train on so many files, which each seed chooses anew.
+        steps: The steps of each run. This and the next four are by default chosen from the data.
+        size: The side of the views that the network sees.
+        tile: How many of an image's pixels a view holds, or "none" for all.
+        intensities: "display", "own" or "fixed".
+        mirror: Whether training views are mirrored.
+        seeds: How often to repeat it all.
+        binary: Make every label above 0 the object.
+        instances: The masks number objects, which are to be told apart.
+        ignore: The label that means "unknown", or None. By default 255, where there are classes.
+        pretrained: Download public weights. Without them the encoder is a random tu-resnet18.
+        without: Parts to take away, one at a time: "tangent", "curvature", "margin", "dice" and
+            "likelihood". Each of the last two needs one more run for each seed.
+        score_on: "val" leaves `test` unseen, but flatters every method that was tuned.
+    """
+    if unknown := sorted({*without} - {*PARTS}):
+        raise ValueError(f"Unknown part {unknown[0]!r}. Choose among {', '.join(PARTS)}.")
+    if seeds < 1 or score_on not in ("test", "val"):
+        raise ValueError("seeds must be 1 or more, and score_on 'test' or 'val'.")
+    folder, wishes = Path(out), Wishes(encoder, steps, size, tile, intensities, mirror, pretrained)
+    whole = take_inventory(data_folder(data), binary=binary, ignore=ignore, instances=instances)
+    start = (
+        segmenter
+        if segmenter is None or isinstance(segmenter, TCSegmenter)
+        else TCSegmenter.load(segmenter)
+    )
+    places = [folder / f"seed-{seed}" for seed in range(seeds)]
+    jobs = [
+        make_job(
+            whole,
+            folder,
+            wishes,
+            start,
+            {},
+            labels=labels,
+            seed=seed,
+            test=True,
+            earlier=place / PLAIN / SPLIT,
+        )
+        for seed, place in enumerate(places)
+    ]
+    first, rows = jobs[0], list[Row]()
+    with claimed(first, folder, {"command": "ablate"}, (_SCORES, _SUMMARY, _REPORT, "seed-0")):
+        for seed, (job, place) in enumerate(zip(jobs, places, strict=True)):
+            # Seeds with the same files share their views. All share what is held out.
+            job = replace(
+                job, kept=first.kept, view_seed=0 if labels is None else seed, forks=place
+            )
+            arms = rows_by_arm(without, instances=instances)
+            # The curve's model comes first, so that it is the very one that `train` gives.
+            for arm in sorted(arms, key=lambda arm: arm != CURVE):
+                run(job, place / arm, seed, ARMS[arm], f"Seed {seed + 1} of {seeds}, {arm}")
+            clear_forks(place)
+            for arm, names in arms.items():
+                found = _rows(job, place, arm, names, score_on)
+                rows += [{"method": row["method"], "seed": seed, **row} for row in found]
+
+        result = Ablation(
+            verdict(rows, len(first.plan.data.splits["val"])), summary_rows(rows), rows
+        )
+        write_text(folder / _SCORES, as_csv(rows), overwrite=True)
+        write_text(folder / _SUMMARY, as_csv(result.summary), overwrite=True)
+        fallbacks = sum(not tuning_of(place / CURVE).helps for place in places)
+        examples = _examples(rows, first, places[0], score_on)
+        write_report(
+            folder / _REPORT, result.verdict, rows, examples, first.plan, score_on, fallbacks
+        )
+        first.kept.clear()
+    say(f"{result.verdict}\nSee {folder / _REPORT}")
+    return result

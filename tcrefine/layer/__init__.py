@@ -1,1 +1,0 @@
-"""The autograd function and the modules."""

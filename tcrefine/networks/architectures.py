@@ -1,0 +1,124 @@
+"""Building a network from its stored configuration."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from tcrefine.networks.config import DEFAULT_ARCHITECTURE, IMAGENET, BackboneConfig
+from tcrefine.networks.decoder import FrozenNetwork
+from tcrefine.networks.frozen import family_of
+from tcrefine.networks.hub import fetch, frozen_names
+from tcrefine.networks.sources import Source
+
+_HALF = ((0.5,) * 3, (0.5,) * 3)
+# smp keeps its own encoders' statistics online. These families differ from ImageNet's.
+_STATISTICS = {
+    "dpn": ((124 / 255, 117 / 255, 104 / 255), (1 / (0.0167 * 255),) * 3),
+    "inception": _HALF,
+    "xception": _HALF,
+    "timm-tf_efficientnet_lite": _HALF,
+}
+
+
+def _outputs(config: BackboneConfig) -> int:
+    return config.classes + config.instances
+
+
+def _with_weights(build: Callable[[bool], nn.Module], name: str, pretrained: bool) -> nn.Module:
+    try:
+        return build(pretrained)
+    except Exception as error:  # each hub client has its own
+        if not pretrained:
+            raise
+        build(False)  # a wrong name fails here too
+        way_on = "go without: pretrained=False, or in `train`, --from photo or --no-pretrained."
+        if "No pretrained weights" in str(error) or isinstance(error, KeyError):
+            raise ValueError(
+                f"{name} has no ImageNet weights. Choose another encoder, or {way_on}"
+            ) from None
+        raise OSError(
+            f"The ImageNet weights of {name} could not be downloaded ({type(error).__name__}). "
+            f"Connect to huggingface.co once, or copy a filled ~/.cache/huggingface here. "
+            f"Or {way_on}"
+        ) from error
+
+
+def _decoder_options(config: BackboneConfig, kind: type[nn.Module]) -> dict[str, Any]:
+    known = inspect.signature(kind.__init__).parameters
+    # The usual rates (12, 24, 36) reach past a 14 x 14 feature map and see only padding.
+    options = {"decoder_atrous_rates": (2, 4, 6), "decoder_channels": config.decoder_channels}
+    return {
+        name: value
+        for name, value in options.items()
+        if name in known and type(known[name].default) is type(value)
+    }
+
+
+def _smp_network(config: BackboneConfig, pretrained: bool) -> nn.Module:
+    import segmentation_models_pytorch as smp
+
+    kinds, name = smp.MODEL_ARCHITECTURES_MAPPING, config.encoder
+    if (kind := kinds.get(str(config.architecture).lower())) is None:
+        names = ", ".join(known.__name__ for known in kinds.values())
+        raise ValueError(f"Unknown architecture {config.architecture!r}. Choose one of {names}.")
+    # Some were published under another name than "imagenet", such as "imagenet+5k".
+    known = smp.encoders.encoders.get(name, {}).get("pretrained_settings", {})
+    weights = (
+        True
+        if name.startswith("tu-")
+        else min(known, key=lambda k: k != "imagenet", default="imagenet")
+    )
+    options = {"classes": _outputs(config), "in_channels": config.preparation.planes}
+    options |= _decoder_options(config, kind)
+
+    def build(download: bool) -> nn.Module:
+        try:
+            return kind(name, encoder_weights=weights if download else None, **options)
+        except (KeyError, RuntimeError) as error:
+            if not any(words in str(error) for words in ("Wrong encoder name", "Unknown model")):
+                raise
+            raise ValueError(
+                f"Unknown encoder {name!r}. Give one of segmentation-models-pytorch's, such as "
+                "tu-resnet18; a frozen one, such as dinov2-small; or a folder with a config.json."
+            ) from None
+
+    network = _with_weights(build, name, pretrained)
+    if kind in (smp.DeepLabV3, smp.DeepLabV3Plus):
+        # Batch norm on the pooled 1 x 1 map cannot train on a batch of one.
+        pooled = next(n for n, _ in network.named_modules() if n.endswith("convs.4.2"))
+        network.set_submodule(pooled, nn.GroupNorm(1, config.decoder_channels))
+    return network
+
+
+def _frozen_network(config: BackboneConfig, sources: Sequence[Source]) -> nn.Module:
+    if str(config.architecture).lower() != DEFAULT_ARCHITECTURE.lower():
+        raise ValueError("Frozen encoders have a decoder of their own. Leave architecture out.")
+    return FrozenNetwork(
+        [family_of(source.name, source.config)(source) for source in sources],
+        shown=config.preparation.shown,
+        planes=config.preparation.planes,
+        classes=_outputs(config),
+        width=config.decoder_channels,
+        context=config.context,
+    )
+
+
+def build_backbone(
+    config: BackboneConfig, *, pretrained: bool, sources: Sequence[Source] = ()
+) -> nn.Module:
+    """Make the network. Frozen encoders are fetched unless their `sources` are given."""
+    sources = sources or [fetch(name) for name in frozen_names(config.encoder)]
+    return _frozen_network(config, sources) if sources else _smp_network(config, pretrained)
+
+
+def with_own_statistics(config: BackboneConfig, network: Any) -> BackboneConfig:
+    """`config` with the mean and deviation that the encoder's ImageNet weights expect."""
+    timm = getattr(getattr(getattr(network, "encoder", None), "model", None), "pretrained_cfg", {})
+    family = (found for name, found in _STATISTICS.items() if config.encoder.startswith(name))
+    mean, std = (timm["mean"], timm["std"]) if "mean" in timm else next(family, IMAGENET)
+    if (planes := config.preparation.planes) != 3:
+        mean, std = ([sum(values) / 3] * planes for values in (mean, std))
+    return replace(config, mean=tuple(mean), std=tuple(std))

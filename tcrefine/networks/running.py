@@ -1,0 +1,183 @@
+"""Running any network on images of any size, and reading a feature map from inside it."""
+
+import difflib
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tcrefine.networks.config import BackboneConfig
+from tcrefine.networks.decoder import FrozenNetwork
+from tcrefine.refiner.imaging.resize import resize, top_left
+
+# PAN pools its deepest map three more times.
+_FEWEST_CELLS = {"PAN": 8}
+
+
+class Outputs(NamedTuple):
+    logits: Tensor  # (B, C, H, W), at the images' size
+    features: Tensor | None  # (B, channels, h, w), over the same extent
+    depth: Tensor | None = None  # (B, 1, H, W): the logit of how deep a pixel lies in its instance
+
+
+def named_layer(network: nn.Module, name: str) -> nn.Module:
+    layers = dict(network.named_modules(remove_duplicate=False))
+    if name not in layers:
+        close = difflib.get_close_matches(name, layers, 3) or [n for n in layers if n][:10]
+        raise ValueError(
+            f"The network has no layer {name!r}. feature_layer is a name from its "
+            f"named_modules(), such as {', '.join(map(repr, close))}."
+        )
+    return layers[name]
+
+
+def _map_in(output: Any, what: str, place: int) -> Tensor:
+    """A tensor itself, a mapping's "out" or "logits", or else the entry at `place`."""
+    if isinstance(output, Mapping):
+        output = [output[key] for key in ("out", "logits") if key in output] or [*output.values()]
+    if isinstance(output, list | tuple) and output:
+        output = output[place]
+    if not isinstance(output, Tensor) or output.ndim != 4:
+        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+        raise ValueError(f"{what} must give a tensor (B, channels, h, w), but gave {found}.")
+    return output
+
+
+@contextmanager
+def _tapped(network: nn.Module, name: str | None) -> Iterator[list[Any]]:
+    """Collects what a layer returns on this thread; replicas on other threads share its hooks."""
+    seen: list[Any] = []
+    if name is None:
+        yield seen
+        return
+    thread = threading.get_ident()
+    with named_layer(network, name).register_forward_hook(
+        lambda _, __, output: seen.append(output) if threading.get_ident() == thread else None
+    ):
+        yield seen
+    if not seen:
+        raise ValueError(f"The network never called its layer {name!r}. Name one that it calls.")
+
+
+def _padding(network: Any, side: int) -> int:
+    """smp's networks need multiples of their stride, and more than one cell for batch norm."""
+    stride = network.encoder.output_stride if hasattr(network, "check_input_shape") else 0
+    cells = _FEWEST_CELLS.get(type(network).__name__, 2)
+    return max(cells * stride - side, -side % stride) if stride else 0
+
+
+def weight_like(network: nn.Module) -> Tensor:
+    """A tensor with the network's type and device. `nn.DataParallel`'s replicas hide theirs."""
+    weights = (getattr(layer, "weight", None) for layer in network.modules())
+    found = (w for w in chain(network.parameters(), weights) if isinstance(w, Tensor))
+    return next((w for w in found if w.is_floating_point()), torch.zeros(()))
+
+
+def is_frozen(network: nn.Module) -> bool:
+    return not any(p.requires_grad for p in network.parameters())
+
+
+def has_frozen_part(network: nn.Module) -> bool:
+    """Whether `encode` gives anything."""
+    return isinstance(network, FrozenNetwork) or is_frozen(network)
+
+
+def _normalised(network: nn.Module, images: Tensor, config: BackboneConfig) -> Tensor:
+    images = images.to(torch.promote_types(weight_like(network).dtype, torch.float32))
+    images = config.preparation.as_planes(images)
+    images = images if config.size is None else resize(images, (config.size, config.size))
+    if len(config.mean) == 1:
+        images = images.mean(1, keepdim=True)
+    mean, std = (images.new_tensor(v)[:, None, None] for v in (config.mean, config.std))
+    return (images - mean) / std
+
+
+def _run(
+    network: nn.Module, seen: Tensor, layer: str | None, *more: Sequence[Tensor]
+) -> list[Tensor]:
+    """The logits and, if a `layer` is named, its output, both over the extent of `seen`."""
+    rows, columns = seen.shape[-2:]
+    padding = (0, _padding(network, columns), 0, _padding(network, rows))
+    padded = F.pad(seen, padding, mode="replicate") if any(padding) else seen
+    with _tapped(network, layer) as tapped:
+        output = network(padded.to(weight_like(network).dtype).contiguous(), *more)
+    logits = _map_in(output, "The network", 0).to(seen.dtype)
+    if any(padding):
+        logits = resize(logits, padded.shape[-2:])[..., :rows, :columns]
+    shares = (rows / padded.shape[2], columns / padded.shape[3])
+    return [
+        logits,
+        *(top_left(_map_in(x, f"The layer {layer!r}", -1), shares) for x in tapped[-1:]),
+    ]
+
+
+def encode(network: nn.Module, images: Tensor, config: BackboneConfig) -> list[Tensor]:
+    """What the frozen part of a network gives, which may be all of it or nothing."""
+    if not has_frozen_part(network):
+        return []
+    seen = _normalised(network, images, config)
+    if isinstance(network, FrozenNetwork):
+        return network.encode(seen.to(weight_like(network).dtype))
+    return _run(network, seen, config.feature_layer)
+
+
+def decode(
+    network: nn.Module,
+    images: Tensor,
+    config: BackboneConfig,
+    encoded: Sequence[Tensor] = (),
+    *,
+    tap: bool = True,
+) -> Outputs:
+    """Run on images (B, channels, H, W) in [0, 1], or on from what `encode` gave for them.
+
+    With `tap`, keep the feature layer's output.
+    """
+    dtype, layer = weight_like(network).dtype, config.feature_layer if tap else None
+    if encoded and not isinstance(network, FrozenNetwork):
+        logits, *features = (part.to(dtype) for part in encoded[: 1 + tap])
+    else:
+        seen = _normalised(network, images, config)
+        logits, *features = _run(network, seen, layer, *[encoded] * bool(encoded))
+    logits = resize(logits, images.shape[-2:]).to(dtype)
+    logits, depth = (logits[:, :-1], logits[:, -1:]) if config.instances else (logits, None)
+    return Outputs(logits, features[0] if features else None, depth)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Eval mode for a while; each layer gets its own mode back."""
+    modes = [(layer, layer.training) for layer in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for layer, mode in modes:
+            layer.training = mode
+
+
+def trial_images(network: nn.Module, config: BackboneConfig) -> Tensor:
+    """One grey image, on which to find out what a network gives."""
+    side = config.size or 128
+    return torch.full(
+        (1, config.preparation.planes, side, side), 0.5, device=weight_like(network).device
+    )
+
+
+def unused_parameters(
+    network: nn.Module, config: BackboneConfig, *, tap: bool
+) -> list[nn.Parameter]:
+    """Those that no output depends on, such as an encoder's classifier or a second head."""
+    weights = [p for p in network.parameters() if p.requires_grad]
+    with torch.enable_grad(), evaluating(network):
+        outputs = decode(network, trial_images(network, config), config, tap=tap)
+        total = torch.stack([part.sum().float() for part in outputs if part is not None]).sum()
+    if not total.requires_grad:
+        return weights
+    gradients = torch.autograd.grad(total, weights, allow_unused=True)
+    return [p for p, gradient in zip(weights, gradients, strict=True) if gradient is None]

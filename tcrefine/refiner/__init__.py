@@ -1,0 +1,1 @@
+"""`TCGeodesicRefiner`: from logits to costs, and from costs to closed curves."""

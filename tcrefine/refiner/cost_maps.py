@@ -1,0 +1,53 @@
+"""The learned half of a refinement, which no option of the curve changes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tcrefine.refiner.correction.channels import correct_channels
+from tcrefine.refiner.costs.learned import LearnedScore
+from tcrefine.refiner.imaging.logits import object_logits
+from tcrefine.refiner.imaging.resize import resize
+from tcrefine.refiner.options import Options
+from tcrefine.refiner.parts import Parts
+from tcrefine.refiner.threads import each_on
+
+
+class CostMaps(NamedTuple):
+    """All that curves are drawn from. The first three have the image's size."""
+
+    given: Tensor  # (B, C, H, W), the logits as they came
+    logits: Tensor  # corrected
+    image: Tensor
+    terms: Tensor | None = None  # a learned score's (B x objects, 5, h, w), at any resolution
+    head_terms: list[Tensor | None] | None = None  # a colour head's, for each object's plane
+
+    def is_exclusive(self, options: Options) -> bool:
+        return self.logits.shape[1] > 1 and not options.multilabel
+
+
+def predict_maps(
+    logits: Tensor, image: Tensor, features: Tensor | None, parts: Parts, options: Options
+) -> CostMaps:
+    """Correct the logits, and predict the score."""
+    exclusive = logits.shape[1] > 1 and not options.multilabel
+    image = image.to(torch.promote_types(logits.dtype, torch.float32)).contiguous()
+    corrected, head_terms = correct_channels(
+        parts.correction, logits, image, exclusive=exclusive, each=partial(each_on, image.device)
+    )
+    if not isinstance(parts.score, LearnedScore):
+        return CostMaps(logits, corrected, image, None, head_terms)
+    assert features is not None
+    grid = (options.score_grid,) * 2 if options.score_grid else parts.grid
+    with torch.autocast(image.device.type, enabled=False):
+        own, picture = (resize(t, grid) for t in (corrected.detach(), image))
+        own = object_logits(own, exclusive=exclusive)
+    terms = parts.score.predict(own, picture, features).to(image.dtype)
+    if not parts.score.residual:
+        return CostMaps(logits, corrected, image, terms)
+    change = resize(terms[:, :1], image.shape[2:]).view(len(image), -1, *image.shape[2:])
+    mended = corrected + F.pad(change, (0, 0, 0, 0, int(exclusive), 0))
+    return CostMaps(logits, mended, image, torch.zeros_like(terms))

@@ -1,0 +1,316 @@
+"""`TCSegmenter`."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from tcrefine.checkpoint import (
+    Checkpoint,
+    Location,
+    as_json,
+    migrated,
+    read_checkpoint,
+    write_checkpoint,
+)
+from tcrefine.networks.architectures import build_backbone, with_own_statistics
+from tcrefine.networks.config import DEFAULT_ARCHITECTURE, BackboneConfig
+from tcrefine.networks.frozen import frozen_parts
+from tcrefine.networks.hub import FROZEN_SIZE, fetch, frozen_names
+from tcrefine.networks.preparation import Preparation
+from tcrefine.networks.running import (
+    Outputs,
+    decode,
+    evaluating,
+    is_frozen,
+    named_layer,
+    trial_images,
+)
+from tcrefine.networks.sources import Source
+from tcrefine.refiner.inputs import check_image
+from tcrefine.refiner.module import TCGeodesicRefiner
+from tcrefine.refiner.outputs import SegmenterOutput
+
+if TYPE_CHECKING:
+    from tcrefine.inference.predicting import Prediction
+
+_Segmenter = TypeVar("_Segmenter", bound="TCSegmenter")
+
+
+class TCSegmenter(nn.Module):
+    """A network (`.backbone`) followed by a `TCGeodesicRefiner` (`.refiner`).
+
+    Args:
+        refiner: If you name an `architecture`, a `feature_layer` or a frozen encoder, the default
+            is one that learns its score from the network's features. Otherwise it is untrained.
+        architecture: Any of segmentation-models-pytorch's, such as "Unet". DeepLabv3+ by default.
+        encoder: The name of a segmentation-models-pytorch encoder. Or frozen encoders of the
+            DINOv2 and SAM 2 families, by their hub names or folders, and joined by +, as in
+            "dinov2-small+sam2.1-hiera-tiny". Those are downloaded once.
+        decoder_channels: The decoder's width, where that is one number.
+        classes: 1 for a sigmoid, or the number of classes with the background.
+        labels: What `tcrefine segment` writes for classes 1, 2, ..., if not those numbers: other
+            numbers, or colours such as "#ff0000".
+        network: Your own module, in place of an architecture. It returns logits at any resolution,
+            alone or under "out" or "logits" in a dictionary.
+        feature_layer: A name from the network's `named_modules()`, whose output a learned score
+            reads. For an `architecture` it is "decoder".
+        mean: Subtracted from each channel of the images, which lie in [0, 1]. By default the
+            encoder's own, and 0 for your network. A single value makes the images grey, and
+            2, or 4 or more, make the network take that many channels.
+        std: What they are then divided by.
+        size: The backbone sees each image squeezed to this square; None keeps its own size. By
+            default 224, or 256 with frozen encoders, and None for your network. A learned score
+            works on the same square.
+        spacing: For scans: the millimetres a pixel that volumes are resampled to.
+        window: For scans of one compact organ: find it first, segment a square of this many
+            pixels around it, and drop pieces that lie far from it in 3D.
+        three_planes: For scans: average the network's logits over slices across all three axes.
+        pretrained: Start an encoder of segmentation-models-pytorch from ImageNet weights, which are
+            downloaded.
+        stored: What `load` and `tcrefine train` pass in place of most of these.
+    """
+
+    def __init__(
+        self,
+        *,
+        refiner: TCGeodesicRefiner | None = None,
+        architecture: str | None = None,
+        encoder: str = BackboneConfig.encoder,
+        decoder_channels: int = BackboneConfig.decoder_channels,
+        classes: int = BackboneConfig.classes,
+        labels: Sequence[int | str] | None = None,
+        network: nn.Module | None = None,
+        feature_layer: str | None = None,
+        mean: Sequence[float] | None = None,
+        std: Sequence[float] | None = None,
+        size: int | Literal["default"] | None = "default",
+        spacing: float | None = None,
+        window: int | None = None,
+        three_planes: bool = False,
+        pretrained: bool = False,
+        stored: tuple[BackboneConfig, Sequence[Source]] | None = None,
+    ) -> None:
+        super().__init__()
+        if network is not None and (architecture is not None or pretrained):
+            raise ValueError("Give a network of your own, or an architecture to build; not both.")
+        frozen = network is None and stored is None and bool(frozen_names(encoder))
+        if size == "default":
+            size = FROZEN_SIZE if frozen else Preparation.size if network is None else None
+        count = len(mean) if mean and len(mean) not in (1, 3) else None
+        config, sources = stored or (
+            BackboneConfig(
+                encoder, decoder_channels, classes,
+                (architecture or DEFAULT_ARCHITECTURE) if network is None else None,
+                feature_layer or ("decoder" if network is None else None),
+                mean=(0, 0, 0), std=(1,), labels=tuple(labels) if labels else None,
+                context=frozen,
+                preparation=Preparation(
+                    count, (0, 1, 2 % (count or 3)),
+                    size=size, spacing=spacing, window=window, three_planes=three_planes,
+                ),
+            ),
+            (),
+        )  # fmt: skip
+        if network is None:
+            self.backbone = build_backbone(config, pretrained=pretrained, sources=sources)
+            config = with_own_statistics(config, self.backbone)
+        else:
+            self.backbone = network
+        self.config = replace(config, mean=tuple(mean or config.mean), std=tuple(std or config.std))
+        if self.config.feature_layer is not None:
+            named_layer(self.backbone, self.config.feature_layer)
+
+        learns = refiner is None and bool(architecture or feature_layer or frozen or stored)
+        channels = None
+        if learns or network is not None:
+            with torch.no_grad(), evaluating(self.backbone):
+                images = trial_images(self.backbone, self.config)
+                logits, features, _ = decode(self.backbone, images, self.config, tap=learns)
+            self.config = replace(self.config, classes=logits.shape[1])
+            channels = None if features is None else features.shape[1]
+            if refiner is None:
+                refiner = TCGeodesicRefiner(features=channels).to(images.device)
+        self.refiner = TCGeodesicRefiner() if refiner is None else refiner
+        if self.refiner.features and self.config.feature_layer is None:
+            raise ValueError("This refiner reads the network's features. Name a feature_layer.")
+
+    @property
+    def preparation(self) -> Preparation:
+        """How an image as stored becomes what the network sees."""
+        return self.config.preparation
+
+    @property
+    def grid(self) -> int | None:
+        """The side of the square that a learned score's curves are drawn on."""
+        return self.refiner.options.grid or self.config.size
+
+    def train(self, mode: bool = True) -> Self:
+        """A frozen network stays in eval mode, or its batch norms would still change."""
+        super().train(mode)
+        if [*self.backbone.parameters()] and is_frozen(self.backbone):
+            self.backbone.eval()
+        return self
+
+    def _outputs(
+        self, images: Tensor, encoded: Sequence[Tensor] = (), *, tap: bool = True
+    ) -> Outputs:
+        check_image(images)
+        return decode(
+            self.backbone, images, self.config, encoded, tap=tap and bool(self.refiner.features)
+        )
+
+    def _options(self, options: dict[str, Any]) -> dict[str, Any]:
+        return {"grid": self.grid, **options} if self.refiner.features else options
+
+    def network_logits(self, images: Tensor) -> Tensor:
+        """The backbone alone: logits (B, C, H, W) for images (B, channels, H, W) in [0, 1]."""
+        return self._outputs(images, tap=False).logits
+
+    def exportable(self) -> nn.Module:
+        """The backbone as a module for `torch.export` and ONNX.
+
+        It maps images in [0, 1] to their logits and, if the refiner reads any, their features.
+        """
+        return _Exportable(self.backbone, self.config, bool(self.refiner.features)).eval()
+
+    def forward(
+        self, images: Tensor, *, logits: Tensor | None = None, **options: Any
+    ) -> SegmenterOutput:
+        """Segment views (B, channels, H, W) in [0, 1]. `options` go to the refiner, for this call.
+
+        `logits` take the place of the network's own, such as their mean over several views.
+        """
+        features = None
+        if logits is None or self.refiner.features:
+            own, features, _ = self._outputs(images)
+            logits = own if logits is None else logits
+        colours, options = self.preparation.colours(images), self._options(options)
+        out = self.refiner(logits, colours, **{"features": features, **options})
+        return SegmenterOutput(**vars(out), network_logits=logits)
+
+    def predict(
+        self, source: Any, *, spacing: Sequence[float] | None = None, **options: Any
+    ) -> "Prediction":
+        """Segment a picture or a volume as `tcrefine segment` does, by the stored preparation.
+
+        Args:
+            source: A file's path, or an array with the values as they are stored: (H, W) or
+                (H, W, channels), or with `spacing` a volume (H, W, slices) and perhaps channels.
+            spacing: Of an array that is a volume, the millimetres along its three axes.
+            **options: Any of `tcrefine.Options`, for this call.
+        """
+        from tcrefine.inference.predicting import (
+            predict,  # it knows files, which this layer does not
+        )
+
+        return predict(self, source, spacing, options)
+
+    def _sources(self) -> list[Source]:
+        own = self.config.architecture is None  # whoever builds that network brings its encoders
+        return [] if own else [part.source for part in frozen_parts(self.backbone).values()]
+
+    def _config(self, *, whole: bool = False) -> dict[str, Any]:
+        config: dict[str, Any] = {
+            "backbone": asdict(self.config),
+            "refiner": self.refiner._config(),
+        }
+        config["frozen"] = [
+            {"name": source.name, "sha256": source.digest}
+            | ({"config": source.config} if whole else {})
+            for source in self._sources()
+        ]
+        return config
+
+    def save(
+        self, path: Location, *, overwrite: bool = False, self_contained: bool = False
+    ) -> None:
+        """Write the backbone, the refiner and their configuration to a safetensors file.
+
+        Frozen encoders are only named in it, unless it is to be `self_contained`.
+        """
+        parts = {"backbone": self.backbone, "refiner": self.refiner}
+        sources = enumerate(self._sources() if self_contained else ())
+        more = {f"frozen.{n}.{k}": v for n, source in sources for k, v in source.tensors.items()}
+        config = self._config(whole=self_contained)
+        write_checkpoint(path, config, parts, more=more, overwrite=overwrite)
+
+    @classmethod
+    def load(
+        cls, name_or_path: Location, *, network: nn.Module | None = None, **options: Any
+    ) -> Self:
+        """Load "photo", "salient", "atrium" or a file, in float32 and in eval mode.
+
+        Only frozen encoders that the file names are downloaded, once. A file holds no code, so if
+        it was saved with your own `network`, give one like it: its weights are replaced. `options`
+        override those stored for the refiner.
+        """
+        checkpoint = read_checkpoint(name_or_path)
+        if "backbone" not in checkpoint.config:
+            raise ValueError(
+                f"{checkpoint.path} holds a refiner and no network. Open it with "
+                "TCGeodesicRefiner.load, or use it with `tcrefine refine`."
+            )
+        config = {**checkpoint.config, "refiner": {**checkpoint.config["refiner"], **options}}
+        segmenter = rebuilt(cls, checkpoint._replace(config=config), network)
+        checkpoint.load_into(segmenter.backbone, "backbone", own=network is not None)
+        checkpoint.load_into(segmenter.refiner, "refiner")
+        return segmenter.eval()
+
+
+class _Exportable(nn.Module):
+    def __init__(self, backbone: nn.Module, config: BackboneConfig, tap: bool) -> None:
+        super().__init__()
+        self.backbone, self.config, self.tap = backbone, config, tap
+
+    def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        outputs = decode(self.backbone, images, self.config, tap=self.tap)
+        return tuple(part for part in outputs if part is not None)
+
+
+def configuration(segmenter: TCSegmenter) -> str:
+    """All but the weights, as JSON."""
+    return as_json(segmenter._config())
+
+
+def _source(checkpoint: Checkpoint, number: int, entry: dict[str, Any]) -> Source:
+    if "config" not in entry:
+        return fetch(entry["name"], entry["sha256"], Path(checkpoint.path).parent)
+    source = Source(entry["name"], entry["config"], checkpoint.part(f"frozen.{number}"))
+    if source.digest != entry["sha256"]:
+        raise ValueError(
+            f"The {source.name} in {checkpoint.path} is damaged. Fetch the file again."
+        )
+    return source
+
+
+def rebuilt(
+    kind: type[_Segmenter], checkpoint: Checkpoint, network: nn.Module | None
+) -> _Segmenter:
+    """A segmenter with a stored configuration, and new weights."""
+    stored, path = migrated(checkpoint.config), checkpoint.path
+    try:
+        preparation = Preparation(**stored["backbone"]["preparation"])
+        config = BackboneConfig(**stored["backbone"] | {"preparation": preparation})
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The configuration in {path} is damaged: {error}") from None
+    if (config.architecture is None) != (network is not None):
+        raise ValueError(
+            f"{path} was saved with your own network, and holds no code. In Python, build that "
+            "network and pass it as network=."
+            if network is None
+            else f"{path} describes its own network. Leave network= out."
+        )
+    sources = [_source(checkpoint, *entry) for entry in enumerate(stored.get("frozen", ()))]
+    with checkpoint.building(sum(t.numel() for source in sources for t in source.tensors.values())):
+        refiner = TCGeodesicRefiner(**stored["refiner"])
+        return kind(
+            refiner=refiner,
+            network=network,
+            mean=config.mean,
+            std=config.std,
+            stored=(config, sources),
+        )
