@@ -67,3 +67,11 @@ def add_overwrite(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace existing outputs, never inputs"
     )
+
+
+def add_device(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--device",
+        help="where the network runs, such as cpu, cuda, cuda:1 or mps (default: a GPU if there "
+        "is one)",
+    )
