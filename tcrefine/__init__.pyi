@@ -8,8 +8,8 @@ from .inference.tracing import trace
 from .losses.geodesic import GeodesicLoss
 from .refiner.module import TCGeodesicRefiner
 from .refiner.options import Options
-from .refiner.outputs import RefinerOutput, SegmenterOutput
-from .segmenter import TCSegmenter
+from .refiner.outputs import RefinerOutput
+from .segmenter import SegmenterOutput, TCSegmenter
 from .training.retuning import tune
 
 __version__: str

@@ -1,7 +1,7 @@
 """`TCSegmenter`."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
@@ -16,13 +16,18 @@ from tcrefine.checkpoint import (
     read_checkpoint,
     write_checkpoint,
 )
-from tcrefine.networks.architectures import build_backbone, with_own_statistics
+from tcrefine.networks.architectures import (
+    build_backbone,
+    describe_smp,
+    is_smp,
+    with_own_statistics,
+)
 from tcrefine.networks.config import DEFAULT_ARCHITECTURE, BackboneConfig
 from tcrefine.networks.frozen import frozen_parts
 from tcrefine.networks.hub import FROZEN_SIZE, fetch, frozen_names
 from tcrefine.networks.preparation import Preparation
 from tcrefine.networks.running import (
-    Outputs,
+    NetworkOutput,
     decode,
     evaluating,
     is_frozen,
@@ -32,12 +37,26 @@ from tcrefine.networks.running import (
 from tcrefine.networks.sources import Source
 from tcrefine.refiner.inputs import check_image
 from tcrefine.refiner.module import TCGeodesicRefiner
-from tcrefine.refiner.outputs import SegmenterOutput
+from tcrefine.refiner.outputs import RefinerOutput
 
 if TYPE_CHECKING:
     from tcrefine.inference.predicting import Prediction
 
 _Segmenter = TypeVar("_Segmenter", bound="TCSegmenter")
+
+
+@dataclass(eq=False)
+class SegmenterOutput(RefinerOutput):
+    """A `RefinerOutput`, with what the network itself gave.
+
+    Attributes:
+        network_logits: (B, C, H, W), before any correction.
+        depth: For a model of instances, (B, 1, H, W): the logit of how deep a pixel lies in its
+            object.
+    """
+
+    network_logits: Tensor
+    depth: Tensor | None = None
 
 
 class TCSegmenter(nn.Module):
@@ -97,19 +116,24 @@ class TCSegmenter(nn.Module):
         super().__init__()
         if network is not None and (architecture is not None or pretrained):
             raise ValueError("Give a network of your own, or an architecture to build; not both.")
+        stated = stored is not None or not (mean is None or std is None or size == "default")
+        if network is not None and is_smp(network) and not stated:
+            raise ValueError(
+                "The size and normalisation that this network was trained with cannot be guessed. "
+                "Use TCSegmenter.from_smp(network, size=..., mean=..., std=...)."
+            )
         frozen = network is None and stored is None and bool(frozen_names(encoder))
         if size == "default":
             size = FROZEN_SIZE if frozen else Preparation.size if network is None else None
-        count = len(mean) if mean and len(mean) not in (1, 3) else None
         config, sources = stored or (
             BackboneConfig(
                 encoder, decoder_channels, classes,
                 (architecture or DEFAULT_ARCHITECTURE) if network is None else None,
                 feature_layer or ("decoder" if network is None else None),
-                mean=(0, 0, 0), std=(1,), labels=tuple(labels) if labels else None,
+                mean=tuple(mean or (0, 0, 0)), std=(1,), labels=tuple(labels) if labels else None,
                 context=frozen,
-                preparation=Preparation(
-                    count, (0, 1, 2 % (count or 3)),
+                preparation=Preparation.of_planes(
+                    len(mean) if mean else 3,
                     size=size, spacing=spacing, window=window, three_planes=three_planes,
                 ),
             ),
@@ -127,9 +151,10 @@ class TCSegmenter(nn.Module):
         learns = refiner is None and bool(architecture or feature_layer or frozen or stored)
         channels = None
         if learns or network is not None:
+            tap = learns or bool(refiner and refiner.features)
             with torch.no_grad(), evaluating(self.backbone):
                 images = trial_images(self.backbone, self.config)
-                logits, features, _ = decode(self.backbone, images, self.config, tap=learns)
+                logits, features, _ = decode(self.backbone, images, self.config, tap=tap)
             self.config = replace(self.config, classes=logits.shape[1])
             channels = None if features is None else features.shape[1]
             if refiner is None:
@@ -137,6 +162,44 @@ class TCSegmenter(nn.Module):
         self.refiner = TCGeodesicRefiner() if refiner is None else refiner
         if self.refiner.features and self.config.feature_layer is None:
             raise ValueError("This refiner reads the network's features. Name a feature_layer.")
+        if channels and self.refiner.features != channels:
+            raise ValueError(
+                f"The refiner reads {self.refiner.features} channels, but the network's "
+                f"{self.config.feature_layer!r} gives {channels}. Train it on that layer's output."
+            )
+
+    @classmethod
+    def from_smp(
+        cls,
+        network: nn.Module,
+        *,
+        size: int | None,
+        mean: float | Sequence[float],
+        std: float | Sequence[float],
+        refiner: TCGeodesicRefiner | None = None,
+    ) -> Self:
+        """Wrap a segmentation-models-pytorch model, so that its file loads with no code.
+
+        The network is shared, not copied. Its logits are taken before any `activation`.
+
+        Args:
+            network: Built, and perhaps trained.
+            size: The side of the square images that it was trained on. None keeps each image's own.
+            mean: What was subtracted from images in [0, 1]: one number, or one for each channel.
+            std: What they were then divided by. If they were not normalised, give 0 and 1.
+            refiner: One that was trained on the output of `network.decoder`. By default a new one,
+                which learns its score from that output.
+
+        Example:
+            >>> network = smp.Unet("resnet18", in_channels=1)
+            >>> model = TCSegmenter.from_smp(network, size=128, mean=0.5, std=0.25)
+        """
+        config = describe_smp(network, size, mean, std)
+        segmenter = cls(refiner=refiner, network=network, stored=(config, ()))
+        segmenter.training = network.training
+        if refiner is None:
+            segmenter.refiner.train(network.training)
+        return segmenter
 
     @property
     def preparation(self) -> Preparation:
@@ -155,20 +218,28 @@ class TCSegmenter(nn.Module):
             self.backbone.eval()
         return self
 
+    def run_network(
+        self, images: Tensor, *, encoded: Sequence[Tensor] = (), features: bool = True
+    ) -> NetworkOutput:
+        """The backbone alone: its `logits`, the `features` that the refiner reads, and any `depth`.
+
+        `images` and `encoded` are those of `forward`.
+        """
+        check_image(images)
+        tap = features and bool(self.refiner.features)
+        return decode(self.backbone, images, self.config, encoded, tap=tap)
+
     def _outputs(
         self, images: Tensor, encoded: Sequence[Tensor] = (), *, tap: bool = True
-    ) -> Outputs:
-        check_image(images)
-        return decode(
-            self.backbone, images, self.config, encoded, tap=tap and bool(self.refiner.features)
-        )
+    ) -> NetworkOutput:
+        return self.run_network(images, encoded=encoded, features=tap)
 
     def _options(self, options: dict[str, Any]) -> dict[str, Any]:
         return {"grid": self.grid, **options} if self.refiner.features else options
 
     def network_logits(self, images: Tensor) -> Tensor:
         """The backbone alone: logits (B, C, H, W) for images (B, channels, H, W) in [0, 1]."""
-        return self._outputs(images, tap=False).logits
+        return self.run_network(images, features=False).logits
 
     def exportable(self) -> nn.Module:
         """The backbone as a module for `torch.export` and ONNX.
@@ -178,19 +249,19 @@ class TCSegmenter(nn.Module):
         return _Exportable(self.backbone, self.config, bool(self.refiner.features)).eval()
 
     def forward(
-        self, images: Tensor, *, logits: Tensor | None = None, **options: Any
+        self, images: Tensor, *, encoded: Sequence[Tensor] = (), **options: Any
     ) -> SegmenterOutput:
-        """Segment views (B, channels, H, W) in [0, 1]. `options` go to the refiner, for this call.
+        """Run the network and then the refiner on a batch.
 
-        `logits` take the place of the network's own, such as their mean over several views.
+        Args:
+            images: (B, channels, H, W) in [0, 1].
+            encoded: What the network's frozen part gave for these images, if that was kept.
+            **options: For the refiner, in this call: `curves=False`, or any of `tcrefine.Options`.
         """
-        features = None
-        if logits is None or self.refiner.features:
-            own, features, _ = self._outputs(images)
-            logits = own if logits is None else logits
-        colours, options = self.preparation.colours(images), self._options(options)
-        out = self.refiner(logits, colours, **{"features": features, **options})
-        return SegmenterOutput(**vars(out), network_logits=logits)
+        logits, features, depth = self.run_network(images, encoded=encoded)
+        colours = self.preparation.colours(images)
+        out = self.refiner(logits, colours, features=features, **self._options(options))
+        return SegmenterOutput(**vars(out), network_logits=logits, depth=depth)
 
     def predict(
         self, source: Any, *, spacing: Sequence[float] | None = None, **options: Any
@@ -208,6 +279,13 @@ class TCSegmenter(nn.Module):
         )
 
         return predict(self, source, spacing, options)
+
+    def predict_many(
+        self, sources: Iterable[Any], *, batch_size: int = 8, **options: Any
+    ) -> Iterator["Prediction"]:
+        """Yield what `predict` gives for each source, in order."""
+        for source in sources:
+            yield self.predict(source, **options)
 
     def _sources(self) -> list[Source]:
         own = self.config.architecture is None  # whoever builds that network brings its encoders

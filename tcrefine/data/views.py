@@ -137,7 +137,9 @@ class Views(Dataset[Sample]):
 
     def _read(self, number: int, axis: int) -> _Sheets:
         record, labels, *_ = self.sources[number]()
-        values, thickness = self.preparation.stack(record.values, record.spacing, record.unknown)
+        values, thickness, neighbours = self.preparation.stack(
+            record.values, record.spacing, record.unknown
+        )
         labels, scale = resize_labels(labels.reshape(*labels.shape[:2], -1), values.shape), 1.0
         if axis != 2:
             assert record.spacing is not None
@@ -152,7 +154,7 @@ class Views(Dataset[Sample]):
             planes = resize_planes(values.reshape(*values.shape[:2], -1), shape)
             values, labels = planes.reshape(*shape, *values.shape[2:]), resize_labels(labels, shape)
             values = values.astype(np.float16)
-        return _Sheets(Stack(values, thickness), labels, scale)
+        return _Sheets(Stack(values, thickness, neighbours), labels, scale)
 
     def _sheets(self, number: int, axis: int) -> _Sheets:
         if (found := self._kept.get((number, axis))) is None:

@@ -1,16 +1,21 @@
 """Building a network from its stored configuration."""
 
 import inspect
+import json
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import nn
 
 from tcrefine.networks.config import DEFAULT_ARCHITECTURE, IMAGENET, BackboneConfig
 from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.networks.frozen import family_of
 from tcrefine.networks.hub import fetch, frozen_names
+from tcrefine.networks.preparation import Preparation
+from tcrefine.networks.running import final_activation
 from tcrefine.networks.sources import Source
 
 _HALF = ((0.5,) * 3, (0.5,) * 3)
@@ -21,6 +26,8 @@ _STATISTICS = {
     "xception": _HALF,
     "timm-tf_efficientnet_lite": _HALF,
 }
+# They say where a network's first weights came from. A file must never make timm open another.
+_OF_FIRST_WEIGHTS = ("encoder_weights", "checkpoint_path", "pretrained", "cache_dir")
 
 
 def _outputs(config: BackboneConfig) -> int:
@@ -57,6 +64,10 @@ def _decoder_options(config: BackboneConfig, kind: type[nn.Module]) -> dict[str,
     }
 
 
+def _structural(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in arguments.items() if not k.startswith(_OF_FIRST_WEIGHTS)}
+
+
 def _smp_network(config: BackboneConfig, pretrained: bool) -> nn.Module:
     import segmentation_models_pytorch as smp
 
@@ -71,8 +82,10 @@ def _smp_network(config: BackboneConfig, pretrained: bool) -> nn.Module:
         if name.startswith("tu-")
         else min(known, key=lambda k: k != "imagenet", default="imagenet")
     )
-    options = {"classes": _outputs(config), "in_channels": config.preparation.planes}
-    options |= _decoder_options(config, kind)
+    own = config.arguments
+    options = _decoder_options(config, kind) if own is None else _structural(own)
+    planes = 1 if len(config.mean) == 1 else config.preparation.planes
+    options |= {"classes": _outputs(config), "in_channels": planes}
 
     def build(download: bool) -> nn.Module:
         try:
@@ -86,11 +99,69 @@ def _smp_network(config: BackboneConfig, pretrained: bool) -> nn.Module:
             ) from None
 
     network = _with_weights(build, name, pretrained)
-    if kind in (smp.DeepLabV3, smp.DeepLabV3Plus):
+    if own is None and kind in (smp.DeepLabV3, smp.DeepLabV3Plus):
         # Batch norm on the pooled 1 x 1 map cannot train on a batch of one.
         pooled = next(n for n, _ in network.named_modules() if n.endswith("convs.4.2"))
         network.set_submodule(pooled, nn.GroupNorm(1, config.decoder_channels))
     return network
+
+
+def is_smp(network: nn.Module) -> bool:
+    """Whether it is one of segmentation-models-pytorch's, without importing that."""
+    return any(kind.__name__ == "SMPHubMixin" for kind in type(network).__mro__)
+
+
+def _layout(network: nn.Module) -> tuple[list[str], dict[str, Any]]:
+    """Its layers and the shapes of its weights, but for an activation, which is never applied."""
+    skipped = f"{final_activation(network)}."
+    layers = [
+        f"{name}: {'BatchNorm' if 'BatchNorm' in type(layer).__name__ else type(layer).__name__}"
+        f"({layer.extra_repr().partition('momentum')[0]})"
+        for name, layer in network.named_modules()
+        if not f"{name}.".startswith(skipped)
+    ]
+    return layers, {name: value.shape for name, value in network.state_dict().items()}
+
+
+def describe_smp(
+    network: Any, size: int | None, mean: float | Sequence[float], std: float | Sequence[float]
+) -> BackboneConfig:
+    """The configuration from which `build_backbone` makes the same network again."""
+    if not is_smp(network):
+        raise TypeError(
+            f"from_smp needs a segmentation-models-pytorch model, not a {type(network).__name__}. "
+            "For any other module, use TCSegmenter(network=..., size=..., mean=..., std=...)."
+        )
+    arguments = json.loads(json.dumps(_structural(network.config or {})))
+    planes = arguments.pop("in_channels", 3)
+
+    def per_channel(name: str, given: Any) -> tuple[float, ...]:
+        values = torch.as_tensor(given, dtype=torch.float64).flatten()
+        usable = values.isfinite().all() and (name == "mean" or (values > 0).all())
+        if len(values) not in (1, planes) or not usable:
+            raise ValueError(
+                f"{name} must be one number or one for each of the network's {planes} input "
+                f"channel(s), and std must be above 0, but it is {given}."
+            )
+        return tuple(values.expand(planes).tolist())
+
+    config = BackboneConfig(
+        arguments.pop("encoder_name", ""),
+        classes=arguments.pop("classes", 1),
+        architecture=type(network).__name__,
+        mean=per_channel("mean", mean),
+        std=per_channel("std", std),
+        preparation=Preparation.of_planes(planes, size=size, neighbours=False),
+        arguments=arguments,
+    )
+    with torch.random.fork_rng(devices=[]), suppress(TypeError, ValueError):
+        if _layout(_smp_network(config, pretrained=False)) == _layout(network):
+            return config
+    raise ValueError(
+        f"This {config.architecture} cannot be built again from a file: it is a subclass, was "
+        "changed after it was built, or was given a class or function as an argument. Use "
+        'TCSegmenter(network=..., feature_layer="decoder", size=..., mean=..., std=...).'
+    )
 
 
 def _frozen_network(config: BackboneConfig, sources: Sequence[Source]) -> nn.Module:

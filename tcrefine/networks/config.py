@@ -1,6 +1,7 @@
 """What is stored beside a network's weights."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from tcrefine.networks.preparation import Preparation, check_number
 
@@ -31,6 +32,8 @@ class BackboneConfig:
     never_empty: bool = False  # whether every training file held an object
     trained_on: tuple[str, ...] = ()  # short hashes of images, which are never to be held out
     preparation: Preparation = field(default_factory=Preparation)
+    # For `from_smp`: the arguments that the user built the architecture with.
+    arguments: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name in ("mean", "std", "labels", "names", "trained_on"):

@@ -6,7 +6,7 @@ obey it.
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -38,10 +38,11 @@ class Stack(NamedTuple):
 
     values: Floats  # (H, W, slices, channels) in [0, 1]
     thickness: float | None = None  # in millimetres
+    neighbours: bool = True
 
     def planes(self, index: int = 0, reach: float = 1.0, part: Any = np.s_[:, :]) -> Tensor:
         """A `part` of a slice (planes, h, w). A scan's one channel lies between its neighbours."""
-        if self.thickness is None or self.values.shape[3] > 1:
+        if self.thickness is None or self.values.shape[3] > 1 or not self.neighbours:
             planes = self.values[:, :, index][part]
         else:
             step = round(_CONTEXT_MM / (self.thickness * reach))
@@ -88,6 +89,8 @@ class Preparation:
     # For scans: the square to cut around one compact organ, and whether all three axes vote.
     window: int | None = None
     three_planes: bool = False
+    # Whether a slice of one channel is shown between its two neighbours, as three channels.
+    neighbours: bool = True
 
     def __post_init__(self) -> None:
         for name in ("shown", "contrast", "usual"):
@@ -106,6 +109,11 @@ class Preparation:
             or [n in range(self.planes) for n in self.shown] != [True] * 3
         ):
             raise ValueError("The preparation's settings do not fit each other.")
+
+    @classmethod
+    def of_planes(cls, count: int, **settings: Any) -> Self:
+        """For a network with this many input channels. One or three take any grey or colour."""
+        return cls(**settings) if count in (1, 3) else cls(count, (0, 1, 2 % count), **settings)
 
     @property
     def planes(self) -> int:
@@ -151,7 +159,8 @@ class Preparation:
         if values.ndim == 3:
             return Stack(self._scaled(values, unknown)[:, :, None])
         assert spacing is not None
-        return Stack(self.resampled(self._scaled(values, unknown), spacing), spacing[2])
+        resampled = self.resampled(self._scaled(values, unknown), spacing)
+        return Stack(resampled, spacing[2], self.neighbours)
 
     def _scaled(self, values: Array, unknown: Bools | None) -> Floats:
         if unknown is not None and unknown.all():

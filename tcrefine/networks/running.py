@@ -17,9 +17,14 @@ from tcrefine.refiner.imaging.resize import resize, top_left
 
 # PAN pools its deepest map three more times.
 _FEWEST_CELLS = {"PAN": 8}
+_LOCK = threading.RLock()
+# For each layer that is in eval mode for a while: how many callers need that, and its own mode.
+_borrowed: dict[nn.Module, tuple[int, bool]] = {}
 
 
-class Outputs(NamedTuple):
+class NetworkOutput(NamedTuple):
+    """What a network gives for a batch."""
+
     logits: Tensor  # (B, C, H, W), at the images' size
     features: Tensor | None  # (B, channels, h, w), over the same extent
     depth: Tensor | None = None  # (B, 1, H, W): the logit of how deep a pixel lies in its instance
@@ -49,26 +54,44 @@ def _map_in(output: Any, what: str, place: int) -> Tensor:
 
 
 @contextmanager
-def _tapped(network: nn.Module, name: str | None) -> Iterator[list[Any]]:
-    """Collects what a layer returns on this thread; replicas on other threads share its hooks."""
+def _tapped(network: nn.Module, name: str | None, *, before: bool = False) -> Iterator[list[Any]]:
+    """Collects what a layer returns on this thread, or what it is given `before` it runs."""
     seen: list[Any] = []
     if name is None:
         yield seen
         return
-    thread = threading.get_ident()
-    with named_layer(network, name).register_forward_hook(
-        lambda _, __, output: seen.append(output) if threading.get_ident() == thread else None
-    ):
+    thread, layer = threading.get_ident(), named_layer(network, name)
+
+    def note(_: nn.Module, inputs: Any, output: Any) -> None:
+        if threading.get_ident() == thread:  # other threads and replicas share the layer's hooks
+            seen.append(inputs[0] if before else output)
+
+    with _LOCK:
+        hook = layer.register_forward_hook(note)
+    with hook:
         yield seen
     if not seen:
         raise ValueError(f"The network never called its layer {name!r}. Name one that it calls.")
 
 
-def _padding(network: Any, side: int) -> int:
+def final_activation(network: nn.Module) -> str | None:
+    """The name of the layer in which an smp model may turn its logits into probabilities."""
+    head = getattr(network, "segmentation_head", nn.Identity())
+    layers = head.named_modules(prefix="segmentation_head")
+    return next((name for name, layer in layers if type(layer).__name__ == "Activation"), None)
+
+
+def _padding(network: Any, side: int, config: BackboneConfig) -> int:
     """smp's networks need multiples of their stride, and more than one cell for batch norm."""
     stride = network.encoder.output_stride if hasattr(network, "check_input_shape") else 0
+    if not stride:
+        return 0
     cells = _FEWEST_CELLS.get(type(network).__name__, 2)
-    return max(cells * stride - side, -side % stride) if stride else 0
+    if config.arguments is not None:  # the user's own sees its input unpadded wherever it can
+        cells = 1 if side == config.preparation.size or cells == 2 else cells
+        if not network.requires_divisible_input_shape and side >= stride:
+            return 0
+    return max(cells * stride - side, -side % stride)
 
 
 def weight_like(network: nn.Module) -> Tensor:
@@ -92,21 +115,27 @@ def _normalised(network: nn.Module, images: Tensor, config: BackboneConfig) -> T
     images = config.preparation.as_planes(images)
     images = images if config.size is None else resize(images, (config.size, config.size))
     if len(config.mean) == 1:
-        images = images.mean(1, keepdim=True)
+        grey = images.mean(1, keepdim=True)
+        images = grey.expand_as(images) if isinstance(network, FrozenNetwork) else grey
     mean, std = (images.new_tensor(v)[:, None, None] for v in (config.mean, config.std))
     return (images - mean) / std
 
 
 def _run(
-    network: nn.Module, seen: Tensor, layer: str | None, *more: Sequence[Tensor]
+    network: nn.Module,
+    config: BackboneConfig,
+    seen: Tensor,
+    layer: str | None,
+    *more: Sequence[Tensor],
 ) -> list[Tensor]:
     """The logits and, if a `layer` is named, its output, both over the extent of `seen`."""
     rows, columns = seen.shape[-2:]
-    padding = (0, _padding(network, columns), 0, _padding(network, rows))
+    padding = (0, _padding(network, columns, config), 0, _padding(network, rows, config))
     padded = F.pad(seen, padding, mode="replicate") if any(padding) else seen
-    with _tapped(network, layer) as tapped:
+    activation = None if config.arguments is None else final_activation(network)
+    with _tapped(network, layer) as tapped, _tapped(network, activation, before=True) as raw:
         output = network(padded.to(weight_like(network).dtype).contiguous(), *more)
-    logits = _map_in(output, "The network", 0).to(seen.dtype)
+    logits = _map_in(raw or output, "The network", 0).to(seen.dtype)
     if any(padding):
         logits = resize(logits, padded.shape[-2:])[..., :rows, :columns]
     shares = (rows / padded.shape[2], columns / padded.shape[3])
@@ -123,7 +152,7 @@ def encode(network: nn.Module, images: Tensor, config: BackboneConfig) -> list[T
     seen = _normalised(network, images, config)
     if isinstance(network, FrozenNetwork):
         return network.encode(seen.to(weight_like(network).dtype))
-    return _run(network, seen, config.feature_layer)
+    return _run(network, config, seen, config.feature_layer)
 
 
 def decode(
@@ -133,7 +162,7 @@ def decode(
     encoded: Sequence[Tensor] = (),
     *,
     tap: bool = True,
-) -> Outputs:
+) -> NetworkOutput:
     """Run on images (B, channels, H, W) in [0, 1], or on from what `encode` gave for them.
 
     With `tap`, keep the feature layer's output.
@@ -143,22 +172,32 @@ def decode(
         logits, *features = (part.to(dtype) for part in encoded[: 1 + tap])
     else:
         seen = _normalised(network, images, config)
-        logits, *features = _run(network, seen, layer, *[encoded] * bool(encoded))
+        logits, *features = _run(network, config, seen, layer, *([encoded] if encoded else []))
     logits = resize(logits, images.shape[-2:]).to(dtype)
     logits, depth = (logits[:, :-1], logits[:, -1:]) if config.instances else (logits, None)
-    return Outputs(logits, features[0] if features else None, depth)
+    return NetworkOutput(logits, features[0] if features else None, depth)
 
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Eval mode for a while; each layer gets its own mode back."""
-    modes = [(layer, layer.training) for layer in module.modules()]
-    module.eval()
+    """Eval mode for a while. Each layer gets its own mode back when the last thread is done."""
+    layers = list(module.modules())
+    with _LOCK:
+        for layer in layers:
+            callers, mode = _borrowed.get(layer, (0, layer.training))
+            _borrowed[layer] = callers + 1, mode
+        if any(layer.training for layer in layers):
+            module.eval()
     try:
         yield
     finally:
-        for layer, mode in modes:
-            layer.training = mode
+        with _LOCK:
+            for layer in layers:
+                callers, mode = _borrowed.pop(layer)
+                if callers > 1:
+                    _borrowed[layer] = callers - 1, mode
+                elif mode:
+                    layer.training = True
 
 
 def trial_images(network: nn.Module, config: BackboneConfig) -> Tensor:

@@ -127,6 +127,13 @@ def plan_of_format_1(plan: Plan) -> Plan:
     )
 
 
+def _as_in_format_2(preparation: Preparation) -> dict[str, Any]:
+    """A setting that was added since counts only where it is used, so older hashes still match."""
+    fields, usual = asdict(preparation), asdict(Preparation())
+    later = [*fields][[*fields].index("three_planes") + 1 :]
+    return {k: v for k, v in fields.items() if k not in later or v != usual[k]}
+
+
 def settings_of(
     plan: Plan, start: TCSegmenter | None, *, trained_refiner: bool, first_format: bool
 ) -> dict[str, Any]:
@@ -154,7 +161,7 @@ def settings_of(
         ),
         "encoder": plan.encoder,
         "instances": data.instances,
-        "preparation": short_hash([asdict(plan.preparation), plan.style.mirror]),
+        "preparation": short_hash([_as_in_format_2(plan.preparation), plan.style.mirror]),
     }
 
 

@@ -47,8 +47,7 @@ def retuned(model: TCSegmenter, data: Location, ignore: Ignore) -> Tuned:
     if not isinstance(model, TCSegmenter):
         raise TypeError(
             f"tune needs a TCSegmenter, not a {type(model).__name__}. Load a file with "
-            "TCSegmenter.load, or wrap your own parts: TCSegmenter(network=..., refiner=..., "
-            "feature_layer=..., mean=..., std=...)."
+            "TCSegmenter.load, or wrap your network with TCSegmenter.from_smp or TCSegmenter."
         )
     config = model.config
     binary = config.classes == 1 and not config.instances

@@ -12,6 +12,7 @@ from tcrefine.networks.hub import DEFAULT_ENCODER, frozen_names
 from tcrefine.networks.kept import Kept
 from tcrefine.networks.running import decode, encode
 from tests.drawn import flower, image_tensor, soft_logits, three_layers
+from tests.networks.given import refined
 
 IMAGE = image_tensor(flower(64))
 
@@ -24,7 +25,7 @@ def small(*folders):
 def test_dice_on_the_curve_reaches_the_decoder_and_no_frozen_weight(tiny_encoders, chosen):
     model = small(*(tiny_encoders[n] for n in chosen)).train()
     torch.nn.init.normal_(model.refiner.score.out.weight, std=0.05)
-    out = model(IMAGE, logits=soft_logits(flower(64)))
+    out = refined(model, IMAGE, soft_logits(flower(64)))
     assert [c.status for c in out.contours[0]] == ["ok"]
     GeodesicLoss(pixel=0, margin=0, likelihood=0)(
         out, torch.from_numpy(flower(64))[None]

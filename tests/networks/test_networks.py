@@ -10,6 +10,7 @@ from tcrefine import GeodesicLoss, TCGeodesicRefiner, TCSegmenter
 from tcrefine.refiner.outputs import joined
 from tcrefine.training import SegmentationData, SegmenterModule
 from tests.drawn import QUIET, flower, image_tensor, soft_logits, three_layers
+from tests.networks.given import refined
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 NETWORKS = {
@@ -48,7 +49,7 @@ def test_it_trains_saves_and_loads(kind, tmp_path):
     )
     truth = flower()[:75, :90]
     image, logits = image_tensor(truth), soft_logits(truth)
-    ours, theirs = (m(image, logits=logits) for m in (segmenter.half().float().eval(), loaded))
+    ours, theirs = (refined(m, image, logits) for m in (segmenter.half().float().eval(), loaded))
     assert torch.equal(ours.mask, theirs.mask)
     assert torch.equal(segmenter(image).network_logits, loaded(image).network_logits)
     assert ours.mask.shape == loaded(image).network_logits.shape == (1, 1, 75, 90)
@@ -91,7 +92,9 @@ def test_each_encoder_gets_its_own_normalisation(encoder, white):
 def test_half_precision_on_the_cpu_gives_the_same_mask(dtype, learned):
     segmenter = TCSegmenter.load("photo")
     if learned:
-        segmenter = TCSegmenter(network=segmenter.backbone, feature_layer="decoder", std=(0.25,))
+        segmenter = TCSegmenter(
+            network=segmenter.backbone, feature_layer="decoder", size=None, mean=[0] * 3, std=[0.25]
+        )
     image = image_tensor(flower())
     expected = segmenter.eval()(image).mask > 0.5
     for given in (image, image.to(dtype)):
@@ -105,7 +108,7 @@ def test_data_parallel_gathers_outputs(monkeypatch):
     )
     segmenter = TCSegmenter(network=three_layers(), feature_layer="3")
     shapes = (flower(48), flower(48) & ~flower(48)[::-1].T, flower(48) & False)
-    parts = [segmenter(image_tensor(s), logits=soft_logits(s)) for s in shapes]
+    parts = [refined(segmenter, image_tensor(s), soft_logits(s)) for s in shapes]
     gathered, expected = nn.parallel.gather(parts, 0), joined(parts)
     assert torch.equal(gathered.mask, expected.mask)
     assert gathered.network_logits.shape == (3, 1, 48, 48)
@@ -139,7 +142,7 @@ def test_torchs_default_type_changes_nothing(kind):
     image, logits = image_tensor(flower(300)), soft_logits(flower(300))
 
     def run():
-        out = segmenter.eval()(image, logits=logits, threshold=0.3, smoothing=0.01)
+        out = refined(segmenter.eval(), image, logits, threshold=0.3, smoothing=0.01)
         return out.mask, out.logits, out.energy, GeodesicLoss()(out, logits > 0)
 
     expected = run()
