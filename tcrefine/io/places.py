@@ -1,7 +1,7 @@
 """Where a file's values lie in the world, and laying one file's values on another's."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,7 +34,8 @@ class MapPlace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A scan's voxels. Our axes run to the right, the front and the top (RAS).
+    """A scan's voxels. Our axes run to the right, the front and the top (RAS), but the one that
+    is cut into slices comes last.
 
     A single plane is a picture: its axes keep their directions, and the thin one comes last.
     """
@@ -64,12 +65,28 @@ class Grid:
             plane = [axis for axis in range(3) if axis != thin][:: -1 if columns_first else 1]
             axes = np.c_[np.argsort([*plane, thin]), np.ones(3)]
         placed = stated and not any(np.allclose(affine, blank) for blank in _PLACEHOLDERS)
-        return cls(np.diag([unit, unit, unit, 1]) @ affine, shape, axes, placed)
+        return cls(np.diag([unit, unit, unit, 1]) @ affine, shape, axes, placed).across(None)
+
+    def across(self, axis: int | None) -> "Grid":
+        """Cut into sagittal (0), coronal (1) or axial (2) slices, or across the coarsest axis."""
+        if 1 in self.stored_shape:
+            return self
+        axes = io_orientation(self.stored_affine)
+        if axis is None:
+            sizes = voxel_sizes(self.stored_affine)[np.argsort(axes[:, 0])]
+            axis = int(np.flatnonzero(sizes > 0.99 * sizes.max())[-1])
+        axes[:, 0] = np.argsort([*np.delete(range(3), axis), axis])[axes[:, 0].astype(int)]
+        return replace(self, axes=axes)
+
+    @property
+    def to_stored(self) -> Array:
+        """From our indices to the file's."""
+        return np.asarray(inv_ornt_aff(self.axes, self.stored_shape))
 
     @property
     def affine(self) -> Array:
         """From our indices to millimetres."""
-        return np.asarray(self.stored_affine @ inv_ornt_aff(self.axes, self.stored_shape))
+        return np.asarray(self.stored_affine @ self.to_stored)
 
     @property
     def shape(self) -> tuple[int, ...]:

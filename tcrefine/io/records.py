@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
 
 from tcrefine._files import atomic
@@ -30,7 +31,7 @@ class Record:
     """A picture or a volume, with its numbers as they were stored."""
 
     path: Path
-    values: Array  # (H, W, channels), or (H, W, slices, channels) in RAS order
+    values: Array  # (H, W, channels), or (H, W, slices, channels) along its `Grid`'s axes
     spacing: tuple[float, ...] | None = None  # in millimetres, along each spatial axis
     unknown: Bools | None = None  # no-data and NaN pixels, whose values mean nothing
     absolute: bool = False  # whether its values are in units that hold for every file, as in CT
@@ -85,6 +86,47 @@ class Record:
     def shape(self) -> tuple[int, ...]:
         """That of its spatial axes, and so of its mask."""
         return tuple(self.values.shape[:-1])
+
+    @property
+    def _grid(self) -> Grid | None:
+        return self.place if self.axes == "YXZC" and isinstance(self.place, Grid) else None
+
+    def across(self, axis: int | None) -> "Record":
+        """A volume in sagittal (0), coronal (1) or axial (2) slices, or the thickest ones."""
+        if self._grid is None:
+            return self
+        grid = self._grid.across(axis)
+        values = grid.from_stored(self.as_stored(self.values))
+        unknown = None if self.unknown is None else grid.from_stored(self.as_stored(self.unknown))
+        return replace(self, values=values, unknown=unknown, spacing=grid.spacing, place=grid)
+
+    def as_stored(self, values: Array) -> Array:
+        """Values over a volume's axes, in those of its file. A picture's stay as they are."""
+        return self._grid.as_stored(values) if self._grid else values
+
+    def from_stored(self, values: Array) -> Array:
+        return self._grid.from_stored(values) if self._grid else values
+
+    @property
+    def affine(self) -> Array | None:
+        """From the voxel indices of a volume's file to millimetres (RAS)."""
+        return self._grid.stored_affine if self._grid else None
+
+    @property
+    def slice_axis(self) -> int:
+        """The axis of a volume's file that its slices lie across."""
+        return int(self._grid.axes[:, 0].argmax()) if self._grid else 2
+
+    def stored_points(self, points: Array, index: int) -> Floats:
+        """Points (x, y) in one of a volume's slices, as its file's voxel indices (N, 3)."""
+        assert self._grid is not None
+        ours = np.c_[points[:, ::-1], np.full(len(points), index)]
+        return np.asarray(apply_affine(self._grid.to_stored, ours))
+
+    def slice_number(self, index: int) -> int:
+        """The number that the file gives to this slice."""
+        falls = self._grid is not None and self._grid.axes[self.slice_axis, 1] < 0
+        return self.shape[2] - 1 - index if falls else index
 
     @cached_property
     def pixels(self) -> Floats:

@@ -57,6 +57,8 @@ def series(folder, ending=".dcm", number="1.2.3"):
 
 
 def assert_is_the_scan(record):
+    assert record.spacing == (0.5, 2, 3)
+    record = record.across(2)
     np.testing.assert_array_equal(record.values[..., 0], EXPECTED.dataobj)
     np.testing.assert_allclose(record.place.affine, EXPECTED.affine)
     assert (record.spacing, record.absolute) == ((3, 0.5, 2), True)
@@ -96,7 +98,7 @@ def test_a_series_mask_lies_in_its_place_and_names_nobody(tmp_path):
     np.testing.assert_array_equal(mask.values, scan.values[..., 0] > 974)
     scan.write_mask(out, mask.values, mask, overwrite=False)
     written = nibabel.as_closest_canonical(nibabel.load(out))
-    np.testing.assert_array_equal(written.dataobj, mask.values)
+    np.testing.assert_array_equal(written.dataobj, scan.across(2).values[..., 0] > 974)
     np.testing.assert_allclose(written.affine, EXPECTED.affine)
     assert scan.suffix == ".nii.gz"
     assert b"Jane" not in gzip.decompress(out.read_bytes())

@@ -54,7 +54,7 @@ def layered(*rows):
     ],
 )
 def test_a_volume_is_what_nibabel_makes_of_the_same_nifti(tmp_path, name, header):
-    record = read(saved(tmp_path / name, VALUES, header))
+    record = read(saved(tmp_path / name, VALUES, header)).across(2)
     expected = nibabel.as_closest_canonical(nibabel.Nifti1Image(VALUES, AFFINE))
     np.testing.assert_array_equal(record.values[..., 0], expected.dataobj)
     np.testing.assert_allclose(record.place.affine, expected.affine)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from itertools import permutations
 
 import nibabel
 import numpy as np
@@ -88,3 +89,23 @@ def test_a_name_that_cannot_hold_the_mask_is_refused(tmp_path):
         with pytest.raises(ValueError, match=f"End its name in {record.suffix}"):
             record.write_mask(tmp_path / name, np.zeros(record.shape, bool), overwrite=False)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+@pytest.mark.parametrize("signs", [(1, 1, 1), (-1, 1, -1), (1, -1, 1)])
+@pytest.mark.parametrize("axis", [None, 0, 1, 2])
+def test_a_volume_is_cut_across_its_coarsest_axis_and_finds_its_way_back(
+    tmp_path, order, signs, axis
+):
+    stored = np.arange(4 * 5 * 6, dtype=np.int16).reshape(4, 5, 6)
+    affine = np.eye(4)[:, [*order, 3]] * [*np.multiply(signs, (1, 7, 2)), 1]
+    nibabel.Nifti1Image(stored, affine).to_filename(tmp_path / "a.nii")
+    record = read(tmp_path / "a.nii").across(axis)
+    assert record.slice_axis == (1 if axis is None else order.index(axis))
+    values = record.values[..., 0]
+    np.testing.assert_array_equal(record.as_stored(values), stored)
+    np.testing.assert_array_equal(record.from_stored(stored), values)
+    np.testing.assert_array_equal(record.affine, affine)
+    (voxel,) = record.stored_points(np.array([[2, 3]]), 1).astype(int)
+    assert stored[tuple(voxel)] == values[3, 2, 1]
+    assert voxel[record.slice_axis] == record.slice_number(1)
