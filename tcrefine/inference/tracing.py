@@ -25,12 +25,19 @@ from tcrefine.refiner.costs.scribble import (
     ScribbleEvidence,
     scribble_prior,
 )
-from tcrefine.refiner.options import Options, check_inside, checked_options
+from tcrefine.refiner.options import (
+    CURVE_OPTIONS,
+    Options,
+    check_inside,
+    checked_options,
+    takes_options,
+)
 from tcrefine.refiner.rounds import Task, run_rounds
 
 _SMALLEST_SIDE = 8
 _COARSE_AREA = 14_000
 _BAND_SHARE = 0.14
+_ROUNDS = 2
 
 
 def _checked_skeleton(
@@ -119,6 +126,7 @@ def _first_mask(
     ), prior
 
 
+@takes_options(CURVE_OPTIONS | {"rounds": _ROUNDS})
 @torch.inference_mode()
 def trace(
     image: ArrayLike,
@@ -139,8 +147,8 @@ def trace(
             thinned and joined by straight lines. The option `landmarks` adds points to them.
         source: A point (x, y) on the object's boundary. By default, the surest one is chosen.
         tangent: The boundary's angle there, either way along it.
-        **options: Any of `tcrefine.Options` but `preset`. Here `rounds` counts those in the band
-            and is 2. An `alignment` that you give is not relaxed, unless you ask for that too.
+        **options: Those of `tcrefine.Options` that shape a curve. `rounds` counts those in the
+            band. An `alignment` that you give is not relaxed, unless you ask for that too.
 
     Raises:
         ValueError: If the scribble or the source is unusable, or the constraint leaves no curve.
@@ -148,10 +156,8 @@ def trace(
     pixels = unit_image(image)
     shape = (pixels.shape[0], pixels.shape[1])
     chosen = checked_options(
-        {"rounds": 2, "relax_alignment": "alignment" not in options, **options}
+        {"rounds": _ROUNDS, "relax_alignment": "alignment" not in options, **options}
     )
-    if chosen.preset is not None:
-        raise ValueError("A preset starts from a mask, so it is for `refine`. Leave it out here.")
     if min(shape) < _SMALLEST_SIDE:
         raise ValueError(f"The image is {shape}; trace needs {_SMALLEST_SIDE} pixels each way.")
     priors = chosen.priors(shape, _BAND_SHARE)

@@ -1,10 +1,14 @@
 """Every option of a refinement: its default, its meaning and its check."""
+# ruff: noqa: RUF009  (`_option` makes a dataclass field)
 
 import difflib
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields
+import functools
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from inspect import Parameter
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from torch import Tensor
@@ -23,11 +27,58 @@ _PRESETS: dict[str | None, dict[str, Any]] = {
     None: {},
     "paper": {"rounds": 3, "relax_alignment": False, "band_width": 10.0},
 }
+_EntryPoint = TypeVar("_EntryPoint", bound=Callable[..., Any])
+_Rule = tuple[Callable[[Any], object], str]  # a test of a value, and what it asks for in words
+
+
+def _is_array(value: Any, ranks: tuple[int, ...], last: int | None = None) -> bool:
+    return (
+        isinstance(value, np.ndarray)
+        and value.ndim in ranks
+        and last in (None, value.shape[-1] if value.ndim else None)
+        and bool(np.isfinite(value).all())
+    )
+
+
+def _is_alignment(value: Any) -> bool:
+    is_numeric = isinstance(value, Real) or _is_array(value, (2,))
+    return is_numeric and bool(0 <= np.min(value) <= np.max(value) <= 1)
+
+
+def _is_curvature(value: Any) -> bool:
+    if isinstance(value, str):
+        return value == "estimate"
+    return _is_array(np.asarray(value, float), (0, 2, 3))
+
+
+def _between(low: float, high: float, what: str = "a number", kind: type = Real) -> _Rule:
+    return lambda v: isinstance(v, kind) and low <= v <= high, f"{what} from {low:g} to {high:g}"
+
+
+def _one_of(values: Collection[Any]) -> _Rule:
+    return lambda value: value in values, f"one of {values}"
+
+
+def _or_none(test: Callable[[Any], object], words: str) -> _Rule:
+    return lambda value: value is None or test(value), f"{words}, or None"
+
+
+def _option(default: Any, stage: str, rule: _Rule | None = None) -> Any:
+    """`stage` says what reads it. Options with no `rule` are checked by the solver."""
+    return field(default=default, metadata={"stage": stage, "rule": rule})
+
+
+_FLAG: _Rule = (lambda value: isinstance(value, bool), "True or False")
+_SHARE = _between(0, 1)
+_SIDE = _or_none(*_between(8, 4096, "a whole number of pixels", Integral))
+_WIDTH = _or_none(lambda v: isinstance(v, Real) and 0 < v <= 1000, "above 0 and at most 1000")
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The keyword options that the refiner, `refine`, `trace` and `closed_geodesic` share.
+    """The keyword options of the refiner and of the functions that draw curves.
+
+    Each entry point's signature lists those that it takes, and it refuses the others.
 
     Attributes:
         model: The curvature penalty: "rsf", "dubins" or, a learned score's default, "elastica".
@@ -52,8 +103,8 @@ class Options:
         solver: "numba", or "agd" for agd's own solver, without gradients.
         threshold: The probability at which a refiner takes its first outline.
         smoothing: The σ of a blur before that, as a share of the image's side.
-        min_piece: Pieces and holes under this share of the mask's area are dropped. The largest
-            piece always stays, so 1 keeps one filled piece.
+        min_piece: Connected components (pieces) and holes under this share of the mask's area are
+            dropped. The largest always stays, so 1 keeps one filled piece.
         evidence: A piece whose mean probability is under this is dropped, so none may be left.
         relative_evidence: So is a piece or hole whose mean logit, counted from the threshold, is
             under this share of the best piece's. 1 keeps one piece.
@@ -61,41 +112,55 @@ class Options:
             the image's side.
         flood_blur: The σ of a blur after that, in the same unit.
         seed_level: For a model of instances, the depth from 0 to 1 at which their cores begin.
-        second_look: For `predict` on whole images: run the model again on a closer view of what it
-            found, and take the mean. It doubles the time.
+        second_look: Test-time augmentation for `predict` on whole images: run the model again on a
+            closer view of what it found, and take the mean.
         trust: The weight of a learned score. At 0 the curve follows the logits alone.
         grid: A refiner draws its curves on a square of this many pixels a side, in which lengths
             then count, and enlarges the result. By default it draws on the image itself.
         score_grid: The square that a learned score reads, if not that one.
     """
 
-    model: str = DEFAULT_MODEL
-    turning_radius: float | None = None
-    alignment: float | Floats | None = 0.5
-    relax_alignment: bool = True
-    orientations: int = 16
-    band_width: float | None = None
-    rounds: int = 1
-    curvature_prior: float | Floats | str | None = None
-    distance: str = "euclidean"
-    landmarks: Floats | None = None
-    direction_field: Floats | None = None
-    preset: str | None = None
-    colour_model: str = "mixture"
-    multilabel: bool = False
-    solver: str = DEFAULT_SOLVER
-    threshold: float = 0.5
-    smoothing: float = 0.0
-    min_piece: float = 0.0
-    trust: float = 1.0
-    grid: int | None = None
-    score_grid: int | None = None
-    evidence: float = 0.0
-    relative_evidence: float = 0.0
-    flood: float = 0.0
-    flood_blur: float = 0.0
-    seed_level: float = 0.5
-    second_look: bool = False
+    model: str = _option(DEFAULT_MODEL, "curve")
+    turning_radius: float | None = _option(None, "curve")
+    alignment: float | Floats | None = _option(
+        0.5, "curve", _or_none(_is_alignment, "a number in [0, 1], an (H, W) map of them")
+    )
+    relax_alignment: bool = _option(True, "curve", _FLAG)
+    orientations: int = _option(
+        16, "curve", _between(8, MAX_ORIENTATIONS, "a whole number", Integral)
+    )
+    band_width: float | None = _option(None, "curve", _WIDTH)
+    rounds: int = _option(
+        1, "curve", (lambda v: isinstance(v, Integral) and v >= 1, "a whole number, 1 or more")
+    )
+    curvature_prior: float | Floats | str | None = _option(
+        None,
+        "curve",
+        _or_none(_is_curvature, "a finite number, an (H, W) or (H, W, K) array, 'estimate'"),
+    )
+    distance: str = _option("euclidean", "curve", _one_of(DISTANCES))
+    landmarks: Floats | None = _option(
+        None, "curve", _or_none(lambda v: _is_array(v, (2,), 2), "points (N, 2)")
+    )
+    direction_field: Floats | None = _option(
+        None, "curve", _or_none(lambda v: _is_array(v, (3,), 2), "(H, W, 2) finite vectors")
+    )
+    preset: str | None = _option(None, "refiner")
+    colour_model: str = _option("mixture", "refiner", _one_of(COLOUR_MODELS))
+    multilabel: bool = _option(False, "refiner", _FLAG)
+    solver: str = _option(DEFAULT_SOLVER, "curve")
+    threshold: float = _option(0.5, "postprocess", _between(1e-6, 1 - 1e-6, "a probability"))
+    smoothing: float = _option(0.0, "postprocess", _between(0, 0.25, "a share of the side"))
+    min_piece: float = _option(0.0, "postprocess", _SHARE)
+    trust: float = _option(1.0, "refiner", _between(0, MOST_TRUST))
+    grid: int | None = _option(None, "refiner", _SIDE)
+    score_grid: int | None = _option(None, "refiner", _SIDE)
+    evidence: float = _option(0.0, "postprocess", _SHARE)
+    relative_evidence: float = _option(0.0, "postprocess", _SHARE)
+    flood: float = _option(0.0, "postprocess", _SHARE)
+    flood_blur: float = _option(0.0, "postprocess", _SHARE)
+    seed_level: float = _option(0.5, "predict", _SHARE)
+    second_look: bool = _option(False, "predict", _FLAG)
 
     def search(self, *, centred: bool = False) -> Search:
         has_prior = self.curvature_prior is not None
@@ -128,6 +193,74 @@ class Options:
         )
 
 
+def _read_by(*stages: str) -> dict[str, Any]:
+    return {f.name: f.default for f in fields(Options) if f.metadata["stage"] in stages}
+
+
+# Names with their defaults: what a curve alone reads, what a refiner's call reads, and all.
+CURVE_OPTIONS = _read_by("curve")
+REFINER_OPTIONS = _read_by("curve", "postprocess", "refiner")
+ALL_OPTIONS = _read_by("curve", "postprocess", "refiner", "predict")
+# The post-processing options, at the values that leave the logits as they are.
+NO_POSTPROCESSING = _read_by("postprocess")
+_OF_A_LEARNED_SCORE = ("trust", "score_grid", "flood", "flood_blur")
+
+
+class _ClassSignature:
+    """Only `inspect` and `help` see it. A YAML parser, which reads `__init__`, fills in nothing."""
+
+    def __init__(self, owner: object, signature: inspect.Signature) -> None:
+        self.owner, self.signature = owner, signature
+
+    def __get__(self, instance: object, owner: type) -> inspect.Signature | None:
+        return self.signature if instance is None and owner is self.owner else None
+
+
+def takes_options(
+    names: Mapping[str, Any], *, stored: bool = False
+) -> Callable[[_EntryPoint], _EntryPoint]:
+    """Show these options in place of an entry point's `**options`, and refuse the others.
+
+    `names` holds their defaults. Where a model's `stored` options are the defaults, `...` is shown.
+    """
+
+    def decorate(entry: _EntryPoint) -> _EntryPoint:
+        signature = inspect.signature(entry)
+        *own, rest = signature.parameters.values()
+        kinds = Options.__annotations__
+        shown = [
+            Parameter(n, rest.KEYWORD_ONLY, default=... if stored else default, annotation=kinds[n])
+            for n, default in names.items()
+        ]
+        signature = signature.replace(parameters=[*own, *shown])
+        if isinstance(entry, type):
+            entry.__signature__ = _ClassSignature(entry, signature)  # type: ignore[attr-defined]
+            return entry
+
+        @functools.wraps(entry)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            if unread := [name for name in keywords if name in ALL_OPTIONS and name not in names]:
+                raise TypeError(
+                    f"{entry.__qualname__} would ignore the option {unread[0]!r}. Leave it out."
+                )
+            return entry(*arguments, **{k: v for k, v in keywords.items() if v is not ...})
+
+        checked.__signature__ = signature  # type: ignore[attr-defined]
+        return cast(_EntryPoint, checked)
+
+    return decorate
+
+
+def check_used(given: Collection[str], options: Options, *, learned: bool) -> None:
+    """Refuse what was `given` for one call, if this refiner would ignore it."""
+    needs = {} if learned else dict.fromkeys(_OF_A_LEARNED_SCORE, "a refiner with a learned score")
+    if options.preset is None:
+        needs["colour_model"] = "preset='paper'"
+    for name, need in needs.items():
+        if name in given and getattr(options, name) != ALL_OPTIONS[name]:
+            raise ValueError(f"{name} would be ignored, since it needs {need}. Leave it out.")
+
+
 def check_inside(what: str, points: Floats, shape: tuple[int, ...]) -> None:
     outside = ~((points >= -0.5) & (points <= np.subtract(shape[1::-1], 0.5))).all(1)
     if outside.any():
@@ -155,88 +288,21 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
 
 
-def _is_array(value: Any, ranks: tuple[int, ...], last: int | None = None) -> bool:
-    return (
-        isinstance(value, np.ndarray)
-        and value.ndim in ranks
-        and (last is None or value.shape[-1] == last)
-        and bool(np.isfinite(value).all())
-    )
-
-
-def _within(value: Any, low: float, high: float) -> bool:
-    return isinstance(value, Real) and low <= float(value) <= high
-
-
-def _expectations(o: Options) -> dict[str, tuple[object, str]]:
-    alignment, prior = o.alignment, o.curvature_prior
-    is_cosine = isinstance(alignment, Real) or _is_array(alignment, (2,))
-    return {
-        "alignment": (
-            alignment is None or (is_cosine and 0 <= np.min(alignment) <= np.max(alignment) <= 1),
-            "a number in [0, 1], an (H, W) map of them, or None",
-        ),
-        "orientations": (
-            isinstance(o.orientations, Integral) and 8 <= o.orientations <= MAX_ORIENTATIONS,
-            f"a whole number from 8 to {MAX_ORIENTATIONS}",
-        ),
-        "band_width": (
-            o.band_width is None or (isinstance(o.band_width, Real) and 0 < o.band_width <= 1000),
-            "a positive number of pixels, at most 1000, or None",
-        ),
-        "rounds": (isinstance(o.rounds, Integral) and o.rounds >= 1, "a whole number, 1 or more"),
-        "curvature_prior": (
-            prior == "estimate"
-            if isinstance(prior, str)
-            else prior is None or _is_array(np.asarray(prior, float), (0, 2, 3)),
-            "a finite number, an (H, W) or (H, W, K) array, 'estimate' or None",
-        ),
-        "distance": (o.distance in DISTANCES, f"one of {DISTANCES}"),
-        "landmarks": (o.landmarks is None or _is_array(o.landmarks, (2,), 2), "points (N, 2)"),
-        "direction_field": (
-            o.direction_field is None or _is_array(o.direction_field, (3,), 2),
-            "an (H, W, 2) array of finite vectors",
-        ),
-        "colour_model": (o.colour_model in COLOUR_MODELS, f"one of {COLOUR_MODELS}"),
-        **{
-            name: (isinstance(getattr(o, name), bool), "True or False")
-            for name in ("relax_alignment", "multilabel", "second_look")
-        },
-        "threshold": (_within(o.threshold, 1e-6, 1 - 1e-6), "a probability between 0 and 1"),
-        "smoothing": (_within(o.smoothing, 0, 0.25), "a share of the image's side, from 0 to 0.25"),
-        "min_piece": (_within(o.min_piece, 0, 1), "a share of the mask's area, from 0 to 1"),
-        "trust": (_within(o.trust, 0, MOST_TRUST), f"a number from 0 to {MOST_TRUST}"),
-        **{
-            name: (_within(getattr(o, name), 0, 1), "a number from 0 to 1")
-            for name in ("evidence", "relative_evidence", "flood", "flood_blur", "seed_level")
-        },
-        **{
-            name: (
-                side is None or (isinstance(side, Integral) and 8 <= side <= 4096),
-                "a whole number of pixels from 8 to 4096, or None",
-            )
-            for name, side in (("grid", o.grid), ("score_grid", o.score_grid))
-        },
-    }
-
-
 def checked_options(given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Options:
     """Validate a user's keywords, once. A preset changes defaults, never what was given."""
-    check_names(given, [field.name for field in fields(Options)])
+    check_names(given, ALL_OPTIONS)
     preset = given.get("preset")
     if preset not in _PRESETS:
         raise ValueError(f"Unknown preset {preset!r}. Choose 'paper' or None.")
     defaults = _PRESETS[preset] or defaults or {}
     options = Options(**{**defaults, **{name: plain(v) for name, v in given.items()}})
-    for name, (fine, expected) in _expectations(options).items():
-        if not fine:
-            value = getattr(options, name)
-            found = (
-                f"this array of shape {value.shape}"
-                if isinstance(value, np.ndarray)
-                else repr(value)
-            )
-            raise ValueError(f"{name} must be {expected}, not {found}.")
+    for option in fields(Options):
+        rule, value = option.metadata["rule"], getattr(options, option.name)
+        if rule and not rule[0](value):
+            found = repr(value)
+            if isinstance(value, np.ndarray):
+                found = f"this array of shape {value.shape}"
+            raise ValueError(f"{option.name} must be {rule[1]}, not {found}.")
     options.search()
     check_solver(options.solver)
     return options

@@ -7,7 +7,6 @@ from torch import nn
 from torchvision.models.segmentation import lraspp_mobilenet_v3_large
 
 from tcrefine import GeodesicLoss, TCGeodesicRefiner, TCSegmenter
-from tcrefine.refiner.outputs import joined
 from tcrefine.training import SegmentationData, SegmenterModule
 from tests.drawn import QUIET, flower, image_tensor, soft_logits, three_layers
 from tests.networks.given import refined
@@ -109,11 +108,11 @@ def test_data_parallel_gathers_outputs(monkeypatch):
     segmenter = TCSegmenter(network=three_layers(), feature_layer="3")
     shapes = (flower(48), flower(48) & ~flower(48)[::-1].T, flower(48) & False)
     parts = [refined(segmenter, image_tensor(s), soft_logits(s)) for s in shapes]
-    gathered, expected = nn.parallel.gather(parts, 0), joined(parts)
-    assert torch.equal(gathered.mask, expected.mask)
+    gathered = nn.parallel.gather(parts, 0)
+    assert torch.equal(gathered.mask, torch.cat([part.mask for part in parts]))
     assert gathered.network_logits.shape == (3, 1, 48, 48)
     assert gathered.score.requires_grad
-    for ours, theirs in zip(gathered.contours, expected.contours, strict=True):
+    for ours, theirs in zip(gathered.contours, [part.contours[0] for part in parts], strict=True):
         assert [(c.status, c.is_hole) for c in ours] == [(c.status, c.is_hole) for c in theirs]
         assert [c.area for c in ours] == pytest.approx([c.area for c in theirs], abs=1e-2)
 
