@@ -1,4 +1,4 @@
-"""Printing text that a stream's encoding may not hold."""
+"""Printing a line above the progress bar."""
 
 import sys
 from typing import TextIO
@@ -7,8 +7,7 @@ from tqdm import tqdm
 
 
 def say(message: str, stream: TextIO | None = None) -> None:
-    """Print to `stream`, by default standard error, escaping what its encoding cannot hold."""
+    """Print to `stream`, by default standard error."""
     stream = stream or sys.stderr
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    tqdm.write(message.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    tqdm.write(message, file=stream)
     stream.flush()  # a full disk must fail here, and not after the status is decided

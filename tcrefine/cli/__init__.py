@@ -1,5 +1,7 @@
 """The command line."""
 
+import io
+import sys
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -8,11 +10,20 @@ from tcrefine.cli.messages import cause_of, is_expected, tell
 from tcrefine.cli.parser import build_parser
 
 # The modules of the commands that have none of their own name.
-_HOMES = {"follow": "trace", "train": "learning", "ablate": "learning", "tune": "learning"}
+_HOMES = {
+    "follow": "trace",
+    "export": "segment",
+    "train": "learning",
+    "ablate": "learning",
+    "tune": "learning",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 1 if any input failed, and 2 if the command could not start."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     parser = build_parser()
     parsed, rest = parser.parse_known_args(arguments)
     if rest and not (parsed.command == "train" and rest[0].startswith("--trainer")):

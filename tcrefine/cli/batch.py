@@ -1,43 +1,82 @@
 """Running a command over many inputs, so that no failure ends the batch and nothing is lost."""
 
+import json
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 from tqdm import tqdm
 
 from tcrefine._console import say
-from tcrefine._files import clear_partials
-from tcrefine.cli.messages import cause_of, tell
-from tcrefine.cli.summaries import STORE, Summary, forget, is_kept, part_of, write_summary
+from tcrefine.cli.folder import OutputFolder, Render, identities, identity
+from tcrefine.cli.messages import cause_of, tell, without_folders
+from tcrefine.cli.receipts import MASK, Kinds, Origin, Receipt, fingerprint
+from tcrefine.cli.summaries import Summary, remember_failures, write_summary
 from tcrefine.io.drawings import holder
-from tcrefine.io.formats import WRITTEN, bare_name
+from tcrefine.io.formats import WRITTEN
 from tcrefine.io.names import name_key
-from tcrefine.io.readers import read_labels
 
-Writer = Callable[[Path], None]
+__all__ = ["Command", "Job", "Work", "for_each", "identities", "identity", "run_batch"]
 
 _LOSSY_OUTPUTS = (".jpg", ".jpeg", ".webp", ".gif")
+_AHEAD = 16  # inputs that a command is told of before their turn
 
 
-class Task(NamedTuple):
-    """What one input will give, known before the work is done."""
+class Job(NamedTuple):
+    """What is known of an input before it is decoded."""
 
     stem: str
+    sources: Sequence[Path]  # every file or folder that its result depends on
+
+
+class Work(NamedTuple):
+    """One input's result, ready to be written."""
+
     suffix: str  # of the main output, in a folder
-    check: Callable[[Path], None]  # refuses a name that cannot hold the main output
-    extras: Sequence[str]  # the endings of the other outputs
-    work: Callable[[], Mapping[str, Writer]]  # by ending, or by summary; "" is the main output
+    render: Render
 
 
-def for_each(files: Sequence[Path], action: Callable[[Path], None]) -> dict[Path, str]:
-    """Apply `action` with a progress bar, and report warnings. Returns why each failure failed."""
+@dataclass(frozen=True)
+class Command:
+    """What a command does with each input.
+
+    Attributes:
+        model: Names the command and its weights.
+        options: Every setting that can change a mask.
+        plan: Pairs an input with its other files, and decodes none.
+        work: Gives an input's result. It is also told which inputs come next, to batch them.
+        kinds: The outputs beside the main one.
+    """
+
+    model: str
+    options: Mapping[str, Any]
+    plan: Callable[[Path], Job]
+    work: Callable[[Path, Sequence[Path]], Work]
+    kinds: Kinds = field(default_factory=dict)
+
+    def origin(self, sources: Iterable[Path] = ()) -> Origin:
+        files = (file for source in sources for file in _files_of(source))
+        return Origin(fingerprint(files), self.model, json.dumps(self.options, sort_keys=True))
+
+
+def _files_of(source: Path) -> list[Path]:
+    """A folder is a DICOM series. Masks that we wrote beside its slices are no part of it."""
+    if not source.is_dir():
+        return [holder(source)]
+    others = (*WRITTEN, ".csv", ".html", ".stl", ".ply", ".obj")
+    files = (file for file in source.iterdir() if file.is_file() and file.name[0] != ".")
+    return sorted(file for file in files if not file.name.lower().endswith(others))
+
+
+def for_each(
+    files: Sequence[Path], action: Callable[[Path], None], *, progress: bool = True
+) -> dict[Path, str]:
+    """Apply `action`, and report its warnings. Returns why each failure failed."""
     failures = {}
-    for file in tqdm(files, unit="file", disable=len(files) == 1):
+    for file in tqdm(files, unit="file", disable=len(files) < 2 or not progress):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
@@ -48,15 +87,6 @@ def for_each(files: Sequence[Path], action: Callable[[Path], None]) -> dict[Path
         for message in dict.fromkeys(str(warning.message) for warning in caught):
             tell("note", f"{file.name}: {message}")
     return failures
-
-
-def identity(path: Path) -> object:
-    """Equal for two names of one file, links included."""
-    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
-
-
-def identities(paths: Iterable[Path]) -> set[object]:
-    return {identity(holder(path)) for path in paths} - {None}
 
 
 def names_a_file(out: Path, inputs: int) -> bool:
@@ -74,81 +104,101 @@ def names_a_file(out: Path, inputs: int) -> bool:
     return named
 
 
-def _holds_the_same(kept: Path, write: Writer) -> bool:
-    with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        write(new := Path(folder, kept.name))
-        with suppress(OSError, ValueError):
-            return new.read_bytes() == kept.read_bytes() or np.array_equal(
-                read_labels(new).values, read_labels(kept).values
-            )
-    return False
+class _Due(NamedTuple):
+    stem: str
+    origin: Origin
+    earlier: Receipt | None
 
 
-def _tally(done: int, skipped: int, failed: int, out: Path) -> str:
-    parts = [f"{done} done, in {out}"] * (done > 0)
-    parts += [f"{skipped} skipped, as their outputs exist (--overwrite redoes them)"] * (
-        skipped > 0
-    )
-    return "; ".join(parts + [f"{failed} failed"] * (failed > 0))
+class _Batch:
+    """One run's inputs: first each is found done or due, and then those that are due are made."""
+
+    def __init__(self, command: Command, folder: OutputFolder, named: Path | None) -> None:
+        self._command, self._folder, self._named = command, folder, named
+        self._kinds = {MASK: None, **command.kinds}
+        self._claimed: dict[str, Path] = {}
+        self._due: dict[Path, _Due] = {}
+        self.done = self.skipped = 0
+
+    def run(self, files: Sequence[Path]) -> dict[Path, str]:
+        failures = for_each(files, self._plan, progress=False)
+        order = list(self._due)
+        upcoming = {file: order[n + 1 : n + 1 + _AHEAD] for n, file in enumerate(order)}
+        return failures | for_each(order, lambda file: self._make(file, upcoming[file]))
+
+    def _plan(self, file: Path) -> None:
+        stem, sources = self._command.plan(file)
+        if (other := self._claimed.setdefault(name_key(stem), file)) != file:
+            raise ValueError(f"{other} has the same output, {stem}. Rename one of them.")
+        origin = self._command.origin(sources)
+        if self._named:
+            earlier = Receipt.of(self._named)
+        else:  # a picture and a scan may share a name
+            found = self._folder.receipts(stem)
+            same = [r for r in found if r.origin and r.origin.input == origin.input]
+            earlier = next(iter(same), None)
+        if earlier and self._folder.is_done(earlier, origin, self._kinds):
+            self._skip()
+        else:
+            self._due[file] = _Due(stem, origin, earlier)
+
+    def _make(self, file: Path, upcoming: Sequence[Path]) -> None:
+        (stem, origin, earlier), (suffix, render) = (
+            self._due[file],
+            self._command.work(file, upcoming),
+        )
+        mask = self._named or self._folder.path / (stem + suffix)
+        if self._folder.store(mask, origin, self._kinds, render, earlier):
+            self.done += 1
+        else:
+            self._skip()
+
+    def _skip(self) -> None:
+        if self._named:
+            raise FileExistsError(f"{self._named} exists. Pass --overwrite to replace it.")
+        self.skipped += 1
 
 
 def run_batch(
     files: Sequence[Path],
-    plan: Callable[[Path], Task],
+    command: Command,
     *,
     out: Path,
     summaries: Sequence[Summary] = (),
-    other_inputs: Iterable[Path] = (),
+    other_inputs: Sequence[Path] = (),
     overwrite: bool,
 ) -> int:
-    """Write each file's outputs, and then the folder's; those that exist are left as they are."""
-    named, inputs = names_a_file(out, len(files)), identities((*files, *other_inputs))
-    if named and summaries:
-        raise ValueError(f"{summaries[0].flag} is written for a folder. Name one with -o.")
-    folder = out.parent if named else out
-    claimed = {name_key(name): out / name for summary in summaries for name in summary.files}
-    skipped: list[Path] = []
-
-    def check(target: Path) -> None:
-        if identity(target) in inputs:
-            raise ValueError(f"{target} is an input, and is never overwritten. Choose another -o.")
-
-    def process(file: Path) -> None:
-        task = plan(file)
-        task.check(main := out if named else out / (task.stem + task.suffix))
-        stem = bare_name(out) if named else task.stem
-        # The main output comes last, so that it is there only if the rest are.
-        targets = {ending: folder / (stem + ending) for ending in task.extras} | {"": main}
-        for target in targets.values():
-            check(target)
-            if (other := claimed.setdefault(name_key(target.name), file)) != file:
-                raise ValueError(f"{other} has the same output, {target.name}. Rename one of them.")
-        wanted = {key: path for key, path in targets.items() if overwrite or not path.exists()}
-        stale = [s for s in summaries if "" in wanted or not is_kept(part_of(main, s.key))]
-        if not (wanted or stale):
-            if named:
-                raise FileExistsError(f"{main} exists. Pass --overwrite to replace it.")
-            skipped.append(file)
-            return
-        writers = task.work()
-        if "" in wanted:
-            forget(main)
-        elif not _holds_the_same(main, writers[""]):
-            warnings.warn(
-                f"{main} is kept, but is not this result, which the new outputs describe. "
-                "--overwrite redoes them all.",
-                stacklevel=1,
-            )
-        for key, path in ({s.key: part_of(main, s.key) for s in stale} | wanted).items():
-            writers[key](path)
-
-    for target in claimed.values():
-        check(target)
-    for place in (folder, folder / STORE):
-        clear_partials(place)
-    failures = for_each(files, process)
-    summarised = [write_summary(s, out, failures, overwrite=overwrite) for s in summaries]
-    done = len(files) - len(failures) - len(skipped)
-    if tally := _tally(done, len(skipped), len(failures) * (len(files) > 1), out):
-        say(tally + ("" if all(summarised) else "; the folder's own files are missing or stale"))
-    return int(bool(failures) or not all(summarised))
+    """Write each file's outputs, and then the folder's. Returns the exit status."""
+    named = names_a_file(out, len(files))
+    if named and (flags := [s.flag for s in summaries if s.kind in command.kinds and s.flag]):
+        raise ValueError(f"{flags[0]} is written for a folder. Name one with -o.")
+    if not any(holder(file).exists() for file in files):
+        raise FileNotFoundError(f"{files[0]} is not a file. Check the path.")
+    folder = OutputFolder(
+        out.parent if named else out, (*files, *other_inputs), overwrite=overwrite
+    )
+    batch = _Batch(command, folder, out if named else None)
+    asked = [summary for summary in summaries if summary.kind in command.kinds and not named]
+    for name in (name for summary in asked for name in summary.files):
+        folder.check(out / name)
+    # Runs that each name one file may share a folder, so they hold it only while they write.
+    with nullcontext() if named else folder.locked(0):
+        failures = batch.run(files)
+        if not named and (asked or folder.holds_results()):
+            places = [out / "_", *dict.fromkeys(p.parent / "_" for p in other_inputs)]
+            causes = {f: without_folders(why, [f / "_", *places]) for f, why in failures.items()}
+            remember_failures(out, files, causes)
+        # One that an earlier run asked for must not go on describing a result that is gone.
+        fresh = [
+            write_summary(s, folder, command.origin(), asked=s in asked)
+            for s in summaries
+            if s in asked or (s.kind in folder.written and s.lies_in(folder.path))
+        ]
+    tally = {
+        f"done, in {out}": batch.done,
+        "skipped, as their outputs exist (--overwrite redoes them)": batch.skipped,
+        "failed": len(failures) if len(files) > 1 else 0,
+    }
+    if line := "; ".join(f"{count} {what}" for what, count in tally.items() if count):
+        say(line if all(fresh) else f"{line}; the folder's own files are missing or stale")
+    return int(bool(failures) or not all(fresh))

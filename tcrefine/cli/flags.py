@@ -3,6 +3,7 @@
 import math
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 
@@ -14,12 +15,17 @@ def or_word(convert: Callable[[str], Any], word: str, meaning: Any) -> Callable[
 
 
 def distance(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0 <= float(text) < math.inf:
             return float(text)
-    except ValueError:
-        pass
     raise ArgumentTypeError(f"{text!r} is no distance. Give a number of pixels, such as 1.")
+
+
+def _length(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is no size. Give millimetres, such as 0.25.")
 
 
 # Flags that are passed on as options of the same name. Their defaults stay with the library.
@@ -48,6 +54,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "preset": {"help": "paper, for the paper's cost and pipeline"},
     "colour_model": {"help": "the paper preset's region model: mixture or histogram"},
 }
+MESH_FORMATS = ("stl", "ply", "obj")
 FOR_MODELS = ("second_look",)
 FOR_CLOSED_CURVES = ("rounds", "distance", "preset", "colour_model")
 
@@ -67,6 +74,23 @@ def add_overwrite(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace existing outputs, never inputs"
     )
+
+
+def add_sizes(parser: ArgumentParser, *, mesh: bool = True) -> None:
+    parser.add_argument(
+        "--pixel-size",
+        type=_length,
+        metavar="MM",
+        help="a pixel's side in millimetres, to measure files that state none",
+    )
+    if mesh:
+        parser.add_argument(
+            "--mesh",
+            action="append",
+            default=[],
+            choices=MESH_FORMATS,
+            help="also write each class of a volume as a surface, <name>.<label>.stl and so on",
+        )
 
 
 def add_device(parser: ArgumentParser) -> None:

@@ -1,9 +1,15 @@
 """What the commands tell the user: one line for each error or note."""
 
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
 from tcrefine._console import say
 
 _NO_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
 _EXPECTED = (ImportError, OSError, TypeError, ValueError)
+_FOLDERS = re.compile(r"""(?<![^\s'"(])(?:[A-Za-z]:)?(?:[/\\]+[^/\\\s]+)+[/\\]+""")
 
 
 def printable(text: str) -> str:
@@ -32,3 +38,15 @@ def cause_of(error: Exception) -> str:
         return "ran out of memory. Crop or shrink the input, or free some memory."
     text = " ".join(line.strip() for line in str(error).split("\n")).strip()
     return text if text and is_expected(error) else f"{type(error).__name__} {text}".strip()
+
+
+def without_folders(message: str, paths: Iterable[Path]) -> str:
+    """The message with files' bare names, since a folder's name may identify a patient.
+
+    The folders above `paths` are found whatever their names, and others if they hold no space.
+    """
+    above = {str(p) for path in paths for form in (path, path.resolve()) for p in form.parents}
+    for folder in sorted(above, key=len, reverse=True):
+        if Path(folder).name:
+            message = re.sub(rf"""(?<![^\s'"(]){re.escape(folder + os.sep)}""", "", message)
+    return _FOLDERS.sub("", message)

@@ -8,8 +8,10 @@ from tcrefine import __version__
 from tcrefine.cli.flags import (
     FOR_CLOSED_CURVES,
     FOR_MODELS,
+    add_device,
     add_options,
     add_overwrite,
+    add_sizes,
     distance,
     or_word,
 )
@@ -17,11 +19,12 @@ from tcrefine.cli.labels_parser import add_evaluate, add_frame, add_ignore, add_
 from tcrefine.cli.learning_parser import add_ablate, add_train, add_tune
 
 
-def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool = True) -> None:
+def _add_outputs(
+    parser: ArgumentParser, what: str = "mask", *, contours: bool = True, volumes: bool = True
+) -> None:
     parser.add_argument(
         "-o",
         "--out",
-        "--output",
         type=Path,
         required=True,
         help=f"a folder or, for a single input, the {what}'s file name",
@@ -51,10 +54,11 @@ def _add_outputs(parser: ArgumentParser, what: str = "mask", *, contours: bool =
         parser.add_argument(
             "--measure",
             action="store_true",
-            help="also write each object's area, perimeter and centroid to <name>.measures.csv",
+            help="also measure each object in <name>.measures.csv, and each class in totals.csv",
         )
+        add_sizes(parser, mesh=volumes)
     add_overwrite(parser)
-    parser.set_defaults(probability=False, review=False)  # only a model gives these
+    parser.set_defaults(probability=False, review=False, mesh=[])  # for those that lack the flags
 
 
 def build_parser() -> ArgumentParser:
@@ -78,8 +82,9 @@ def build_parser() -> ArgumentParser:
     segment = command("segment", "segment images or volumes with a trained model")
     segment.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="files or folders")
     segment.add_argument(
-        "--checkpoint", default="photo", help="photo (the default), salient, atrium or a file"
+        "--checkpoint", help="a model's file, or photo (the default for photos), salient or atrium"
     )
+    add_device(segment)
     _add_outputs(segment)
     segment.add_argument(
         "--probability", action="store_true", help="also write the soft map, <name>.probability.*"
@@ -97,13 +102,13 @@ def build_parser() -> ArgumentParser:
         "mask", type=Path, metavar="MASK", help="a file, or a folder paired by name"
     )
     refine.add_argument(
-        "--checkpoint",
         "--refiner",
         type=or_word(str, "none", None),
         default="photo",
         help="photo (the default), a trained model's or refiner's file, "
         "or none for the untrained refiner",
     )
+    add_device(refine)
     add_reading(refine)
     add_frame(refine)
     _add_outputs(refine)
@@ -119,7 +124,7 @@ def build_parser() -> ArgumentParser:
         "--tangent", type=float, metavar="RADIANS", help="the boundary's angle there"
     )
     add_frame(trace)
-    _add_outputs(trace)
+    _add_outputs(trace, volumes=False)
     add_options(trace, ("preset", "colour_model", *FOR_MODELS))
 
     follow = command("follow", "find the centre line of a vessel, road or crack")

@@ -1,6 +1,8 @@
 """`refine`: existing masks, redrawn on their images."""
 
 from argparse import Namespace
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,11 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from tcrefine._types import Array, Bools
-from tcrefine.cli.batch import Task
+from tcrefine.cli.batch import Command, Job, Work
 from tcrefine.cli.flags import options_of
-from tcrefine.cli.outputs import Outcome, run_tasks, task_for
+from tcrefine.cli.outputs import Outcome, check_fits, kinds_of, write_outputs
+from tcrefine.cli.segment import model_id
 from tcrefine.inference.refining import open_refiner, refine
 from tcrefine.inference.volumes import refine_volume
+from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import Partners, labels_in, stem
 from tcrefine.io.ignoring import unknown_pixels
@@ -20,6 +24,8 @@ from tcrefine.io.masks import Mask
 from tcrefine.io.readers import read, read_labels
 from tcrefine.io.records import Record
 from tcrefine.io.values.labels import distinct, filled
+from tcrefine.networks.devices import choose_device
+from tcrefine.refiner.options import checked_options
 
 
 def paired(images: Path, others: Path) -> tuple[list[Path], Partners]:
@@ -51,7 +57,9 @@ def _categories(mask: Mask) -> dict[int, int]:
 
 def run_refine(arguments: Namespace) -> int:
     files, masks = paired(arguments.image, arguments.mask)
-    refiner, options = open_refiner(arguments.checkpoint), options_of(arguments)
+    kinds, options = kinds_of(arguments), options_of(arguments)
+    checked_options(options)
+    refiner = deepcopy(open_refiner(arguments.refiner)).to(choose_device(arguments.device))
     instances = arguments.mask_kind == "instances"
 
     def outcome(image: Record, mask: Mask, classes: Mask) -> Outcome:
@@ -72,12 +80,20 @@ def run_refine(arguments: Namespace) -> int:
             saved=None if unknown is None else np.where(unknown, mask.values, after),
         )
 
-    def plan(file: Path) -> Task:
-        image = read(file, labels=arguments.mask)
+    def plan(file: Path) -> Job:
+        return Job(
+            stem(file, labels=arguments.mask),
+            [*channel_files(file, labels=arguments.mask), masks.of(file)],
+        )
+
+    def work(file: Path, _: Sequence[Path]) -> Work:
+        check_fits(image := read(file, labels=arguments.mask), kinds)
         read_as = partial(read_labels, masks.of(file), image, frame=arguments.mask_frame)
         mask = read_as(kind=arguments.mask_kind)
-        classes = read_as() if instances and mask.objects is not None else mask
-        name, work = stem(file, labels=arguments.mask), partial(outcome, image, mask, classes)
-        return task_for(arguments, image, name, work, image.suffix_for(mask))
+        return outcome(
+            image, mask, read_as() if instances and mask.objects is not None else mask
+        ).work()
 
-    return run_tasks(arguments, files, plan, labels_in(arguments.mask))
+    reading = {name: getattr(arguments, name) for name in ("mask_kind", "ignore", "mask_frame")}
+    command = Command(model_id("refine", arguments.refiner), options | reading, plan, work, kinds)
+    return write_outputs(arguments, files, command, labels_in(arguments.mask))

@@ -1,19 +1,22 @@
 """`trace` and `follow`: curves from a person's stroke, with no network."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from tcrefine._types import Bools
-from tcrefine.cli.batch import Task, Writer, run_batch
+from tcrefine.cli.batch import Command, Job, Work, run_batch
 from tcrefine.cli.flags import options_of
-from tcrefine.cli.outputs import OVERLAY, Outcome, run_tasks, save_picture, save_text, task_for
+from tcrefine.cli.folder import Writer
+from tcrefine.cli.outputs import OVERLAY, Outcome, beside, kinds_of, text_writer, write_outputs
+from tcrefine.cli.receipts import MASK
 from tcrefine.cli.refine import paired
 from tcrefine.inference.following import follow
 from tcrefine.inference.tracing import trace
+from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import labels_in, stem
 from tcrefine.io.masks import Mask, fit_to
@@ -48,58 +51,55 @@ def run_trace(arguments: Namespace) -> int:
     if arguments.source and len(files) > 1:
         raise ValueError("--source is a point of one image. Leave it out for a folder.")
 
-    def outcome(file: Path, image: Record) -> Outcome:
+    options = options_of(arguments)
+    checked_options(options)
+    options |= {"source": arguments.source, "tangent": arguments.tangent}
+
+    def plan(file: Path) -> Job:
+        sources = [*channel_files(file, labels=arguments.scribble), scribbles.of(file)]
+        return Job(stem(file, labels=arguments.scribble), sources)
+
+    def work(file: Path, _: Sequence[Path]) -> Work:
+        image = _picture(file, arguments.scribble)
         stroke = _read_stroke(scribbles.of(file), image, arguments.mask_frame)
-        result = trace(
-            image.pixels,
-            stroke,
-            source=arguments.source,
-            tangent=arguments.tangent,
-            **options_of(arguments),
-        )
-        return Outcome(image, Findings(result.mask, result.contours), stroke=stroke)
+        result = trace(image.pixels, stroke, **options)
+        return Outcome(image, Findings(result.mask, result.contours), stroke=stroke).work()
 
-    def plan(file: Path) -> Task:
-        image, name = _picture(file, arguments.scribble), stem(file, labels=arguments.scribble)
-        return task_for(arguments, image, name, partial(outcome, file, image))
-
-    return run_tasks(arguments, files, plan, labels_in(arguments.scribble))
-
-
-def _check_table(path: Path) -> None:
-    if path.suffix.lower() != ".csv":
-        raise ValueError(f"{path.name} cannot hold this result. End its name in .csv.")
+    settings = options | {"mask_frame": arguments.mask_frame}
+    command = Command("trace", settings, plan, work, kinds_of(arguments))
+    return write_outputs(arguments, files, command, labels_in(arguments.scribble))
 
 
 def run_follow(arguments: Namespace) -> int:
-    checked_options(options_of(arguments))
+    options = options_of(arguments)
+    checked_options(options)
+    options |= {name: getattr(arguments, name) for name in ("source", "target", "width")}
+    options["bright"] = arguments.shade and arguments.shade == "bright"
+    others = [path for path in (arguments.guide, arguments.direction_field) if path]
 
-    def work() -> dict[str, Writer]:
-        image = _picture(arguments.image)
+    def work(file: Path, _: Sequence[Path]) -> Work:
+        image = _picture(file)
         guide = _read_stroke(arguments.guide, image) if arguments.guide else None
         field = read(arguments.direction_field).values if arguments.direction_field else None
-        path = follow(
-            image.pixels,
-            arguments.source,
-            arguments.target,
-            guide=guide,
-            direction_field=field,
-            width=arguments.width,
-            bright=arguments.shade and arguments.shade == "bright",
-            **options_of(arguments),
-        )
-        rows = [dict(zip(("x", "y", "angle"), row, strict=True)) for row in path.points.tolist()]
-        return {
-            "": lambda target: save_text(target, as_csv(rows)),
-            OVERLAY: lambda target: save_picture(
-                target, draw_overlay(shown(image), None, None, [path.points], guide)
-            ),
-        }
+        points = follow(image.pixels, guide=guide, direction_field=field, **options).points
 
+        def render(kind: str, _: object, table: Path) -> dict[Path, Writer]:
+            if table.suffix.lower() != ".csv":
+                raise ValueError(f"{table.name} cannot hold this result. End its name in .csv.")
+            if kind == MASK:
+                rows = [dict(zip(("x", "y", "angle"), p, strict=True)) for p in points.tolist()]
+                return {table: text_writer(as_csv(rows))}
+            picture = draw_overlay(shown(image), None, None, [points], guide)
+            return {beside(table, OVERLAY): picture.save}
+
+        return Work(".csv", render)
+
+    kinds = {"overlay": None} if arguments.overlay else {}
+    command = Command("follow", options, lambda file: Job(stem(file), [file, *others]), work, kinds)
     return run_batch(
         [arguments.image],
-        lambda file: Task(stem(file), ".csv", _check_table, [OVERLAY] * arguments.overlay, work),
+        command,
         out=arguments.out,
-        other_inputs=[path for path in (arguments.guide, arguments.direction_field) if path],
+        other_inputs=others,
         overwrite=arguments.overwrite,
     )

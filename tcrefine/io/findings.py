@@ -16,7 +16,7 @@ from tcrefine.io.colours import class_colour
 
 
 class Object(NamedTuple):
-    """A piece of a class, or all the pieces of an instance."""
+    """A connected component of a class, or all those of an instance."""
 
     number: int
     category: int
@@ -43,6 +43,16 @@ class Findings:
     instances: bool = False  # whether they number objects
     categories: Mapping[int, int] | None = None  # the instances' classes, if not all are 1
     confidence: float = math.nan
+    labels: Sequence[int] = ()  # classes that are known to exist, though this mask may lack them
+
+    @cached_property
+    def classes(self) -> Array:
+        """The mask with each instance as its class."""
+        if not self.instances:
+            return self.mask
+        numbers, index = np.unique(self.mask, return_inverse=True)
+        table = np.array([self.category_of(n) if n > 0 else 0 for n in numbers.tolist()])
+        return table[index].reshape(self.mask.shape)
 
     def category_of(self, label: int) -> int:
         return (self.categories or {}).get(label, 1) if self.instances else label

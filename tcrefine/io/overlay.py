@@ -22,6 +22,7 @@ Classes = Mapping[int, tuple[str, tuple[int, int, int]]]  # each label's name an
 _SMALLEST_SIDE, _LARGEST_SIDE = 900, 3000
 _DIMMED = 215  # of 255, so that the lines stand out
 _TINT = 90
+_GAP = 6  # pixels between a volume's planes
 _LISTED = 12  # classes in a legend
 
 
@@ -35,11 +36,10 @@ def _stretched(plane: Array, known: Array) -> Floats:
     return np.nan_to_num(stretched(plane, low, high))
 
 
-def shown(image: Record, z: int | None = None) -> Floats:
-    """A picture, or slice `z`, in [0, 1] for the eye. Deep channels are stretched one by one."""
-    part = np.s_[:, :] if z is None else np.s_[:, :, z]
+def shown(image: Record, part: tuple[slice | int, ...] = ()) -> Floats:
+    """A picture, or a `part` of a volume, in [0, 1]. Deep channels are stretched one by one."""
     values = image.values[part]
-    if values.dtype == np.uint8 and z is None:
+    if values.dtype == np.uint8 and not part:
         return image.pixels
     known = np.ones(values.shape[:2], bool) if image.unknown is None else ~image.unknown[part]
     return np.dstack([_stretched(plane, plane[known]) for plane in np.moveaxis(values, 2, 0)])
@@ -90,12 +90,13 @@ def _font(size: int) -> ImageFont.FreeTypeFont:
 class Canvas:
     """An image (H, W, channels) in [0, 1] with its longer side at `side`, and what is on it."""
 
-    def __init__(self, image: Floats, side: int) -> None:
+    def __init__(self, image: Floats, side: float, spacing: Sequence[float] = (1, 1)) -> None:
         height, width = image.shape[:2]
-        size = [max(1, round(n * side / max(height, width))) for n in (width, height)]
+        extent = (width * spacing[1], height * spacing[0])
+        size = [max(1, round(n * side / max(extent))) for n in extent]
         self.picture = as_picture(image, _DIMMED).resize((size[0], size[1]))
         self._zoom = np.divide(size, (width, height))
-        self._pen, self._stroke = ImageDraw.Draw(self.picture), max(2, side // 600)
+        self._pen, self._stroke = ImageDraw.Draw(self.picture), max(2, int(side) // 600)
         self._legend: dict[str, str | tuple[int, int, int]] = {}
 
     def lines(self, lines: Sequence[Floats], role: str, name: str | None = None) -> None:
@@ -129,6 +130,15 @@ class Canvas:
                 self.picture.paste(colour, corner, Image.fromarray(mask * np.uint8(_TINT)))
                 if (listed := listed + 1) <= _LISTED:
                     self._legend[f"class {' '.join(name.split())[:30]}"] = colour
+
+    def append(self, other: "Canvas") -> None:
+        """Put another to the right of this one. Nothing more can be drawn after that."""
+        parts = self.picture, other.picture
+        height = max(part.height for part in parts)
+        self.picture = Image.new("RGB", (parts[0].width + _GAP + parts[1].width, height))
+        for part, left in zip(parts, (0, parts[0].width + _GAP), strict=True):
+            self.picture.paste(part, (left, (height - part.height) // 2))
+        self._legend |= other._legend
 
     def with_legend(self) -> Image.Image:
         """The legend lies in the top left corner. A picture too narrow for it is padded."""
@@ -172,3 +182,42 @@ def draw_overlay(
         canvas.skeleton(_skeleton_points(before))
     canvas.curves(curves)
     return canvas.with_legend()
+
+
+def _upright(plane: Array) -> Array:
+    return plane[::-1, ::-1].swapaxes(0, 1)
+
+
+def three_planes(
+    image: Record,
+    before: Array | None,
+    after: Array,
+    classes: Classes | None,
+    side: int,
+    before_name: str = "start",
+) -> Canvas:
+    """A volume's fullest axial, coronal and sagittal slices, side by side and to one scale.
+
+    They are shown as radiologists read them: the patient's right, or front, is on the left.
+    """
+    given, image = image, image.across(2)
+    before = None if before is None else image.from_stored(given.as_stored(before))
+    after = image.from_stored(given.as_stored(after))
+    assert image.spacing is not None
+    extent = np.multiply(image.shape, image.spacing)
+    canvases = []
+    for axis in (2, 1, 0):
+        others = [a for a in range(3) if a != axis]
+        areas = np.count_nonzero(after, axis=tuple(others))
+        part = (*[slice(None)] * axis, int(areas.argmax()) if areas.any() else len(areas) // 2)
+        spacing = [image.spacing[a] for a in reversed(others)]
+        longer = side * extent[others].max() / extent.max()
+        canvases.append(canvas := Canvas(_upright(shown(image, part)), longer, spacing))
+        if classes:
+            canvas.tint(_upright(after[part]), classes)
+        if before is not None:
+            canvas.lines(outlines_of(_upright(before[part])), "start", before_name)
+        canvas.curves(outlines_of(_upright(after[part])))
+    for canvas in canvases[1:]:
+        canvases[0].append(canvas)
+    return canvases[0]

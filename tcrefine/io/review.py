@@ -2,20 +2,19 @@
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jinja2
 from PIL import Image
 
-from tcrefine._types import Array, Floats
-from tcrefine.geometry.contours import Contour
 from tcrefine.io.colours import COLOURS
-from tcrefine.io.overlay import Canvas, outlines_of
+from tcrefine.io.overlay import Canvas
 from tcrefine.io.tables import as_csv
 
-_SIDE = 360
-_BYTES = 12_000  # the most for one picture
+THUMBNAIL = 360  # pixels a side
+_BYTES = 12_000  # the most for one picture or plane
 _PICTURES = 1500  # the most on a page; surer results are listed without one
 _LEGEND = {
     "curve": "the result",
@@ -32,16 +31,15 @@ class Entry(NamedTuple):
     mask: str = ""  # its file's name
     error: str = ""  # why there is no result
     picture: str = ""  # WebP, in base64
+    planes: int = 1  # that the picture shows
 
 
-def thumbnail(image: Floats, start: Array | None, curves: Sequence[Contour | Floats]) -> str:
-    canvas = Canvas(image, _SIDE)
-    canvas.lines([] if start is None else outlines_of(start), "start")
-    canvas.curves(curves)
+def thumbnail(canvas: Canvas) -> str:
+    most = _BYTES * math.ceil(canvas.picture.width / THUMBNAIL)
     picture, quality = canvas.picture, 75
     while True:
         picture.save(stream := io.BytesIO(), "WEBP", quality=quality, method=2)
-        if stream.tell() <= _BYTES:
+        if stream.tell() <= most:
             return base64.b64encode(stream.getvalue()).decode()
         if quality == 40:
             width, height = (max(1, side * 4 // 5) for side in picture.size)
@@ -55,7 +53,7 @@ def _in_order(entries: Iterable[Entry]) -> list[Entry]:
 
 def review_table(entries: Iterable[Entry]) -> str:
     """A file that failed comes first, with a confidence of 0 and its error."""
-    columns = Entry._fields[:-1]
+    columns = Entry._fields[:-2]
     rows = [{name: getattr(entry, name) for name in columns} for entry in _in_order(entries)]
     return as_csv(rows, columns)
 

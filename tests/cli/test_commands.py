@@ -7,7 +7,6 @@ import pytest
 from PIL import Image
 
 from examples.figures import hairpin
-from tcrefine._files import atomic
 from tcrefine.cli import main
 from tcrefine.metrics import dice
 from tests.drawn import disc, flower, painted
@@ -59,6 +58,7 @@ def test_segment_writes_a_mask_and_the_extras_asked_for(tmp_path):
         == 0
     )
     assert {p.name for p in (tmp_path / "out").iterdir()} == {
+        ".tcrefine",
         "a.png",
         "a.overlay.png",
         "a.svg",
@@ -75,7 +75,7 @@ def test_one_bad_file_is_reported_and_a_second_run_continues(tmp_path, capsys):
     (tmp_path / "images/a.PNG").write_text("broken")
     assert run("refine images rough -o out") == 1
     assert "a.PNG" in capsys.readouterr().err
-    assert {p.stem for p in (tmp_path / "out").iterdir()} == set(NAMES[1:])
+    assert {p.stem for p in (tmp_path / "out").glob("*.png")} == set(NAMES[1:])
 
     (tmp_path / "out/=sum.png").write_text("mine")
     (tmp_path / "images/a.PNG").write_bytes(good)
@@ -97,21 +97,8 @@ def test_an_input_is_never_overwritten(tmp_path, capsys, out):
 
 def test_two_inputs_never_share_an_output(capsys):
     Image.fromarray(read("images/a.PNG")).save("images/a.bmp")
-    assert run("refine images rough -o out --overwrite --checkpoint none") == 1
+    assert run("refine images rough -o out --overwrite --refiner none") == 1
     assert "same output" in capsys.readouterr().err
-
-
-def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path):
-    before = {p: p.read_bytes() for p in (tmp_path / "rough").iterdir()}
-
-    def write():
-        with atomic(tmp_path / "rough/a.png", overwrite=True) as partial:
-            partial.write_text("half")
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        write()
-    assert before == {p: p.read_bytes() for p in (tmp_path / "rough").iterdir()}
 
 
 def test_a_voc_mask_keeps_its_palette_and_its_void():

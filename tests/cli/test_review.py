@@ -14,10 +14,11 @@ from pycocotools import mask as run_lengths
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
+from tcrefine import TCSegmenter
 from tcrefine.cli import main, segment
 from tcrefine.cli.outputs import Outcome
 from tcrefine.io.colours import COLOURS
-from tcrefine.io.overlay import as_picture, draw_overlay
+from tcrefine.io.overlay import Canvas, as_picture, draw_overlay
 from tcrefine.io.readers import read_labels
 from tcrefine.io.review import thumbnail
 from tcrefine.metrics import instance_scores, shape_scores
@@ -40,12 +41,13 @@ def runs(tmp_path, monkeypatch):
         Image.fromarray(shape(radius) * np.uint8(radius)).save(f"images/{name}")
     names = []
 
-    def outcome(_, image):
+    def outcome(_, image, result):
         names.append(image.path.name)
         mask = image.values[..., 0] > 0
         return Outcome(image, drawn(mask, confidence=image.values.max() / 20), mask)
 
     monkeypatch.setattr(segment, "_outcome", outcome)
+    monkeypatch.setattr(TCSegmenter, "predict_many", lambda _, images, **__: images)
     return names
 
 
@@ -99,8 +101,9 @@ def test_a_review_never_describes_a_mask_that_was_replaced(capsys):
     assert listed() == [("b.png", 0.25), *RANKED[:2]]
     assert "is not this result" not in capsys.readouterr().err
     Image.fromarray(shape(9)).save("out/b.png")
-    assert run("--measure") == 0
+    assert run("--measure") == 1
     assert capsys.readouterr().err.count("is not this result") == 1
+    assert not Path("out/b.measures.csv").exists()
 
 
 def test_notes_in_the_review_table_are_not_lost(capsys):
@@ -113,7 +116,7 @@ def test_notes_in_the_review_table_are_not_lost(capsys):
 
 
 def test_even_noise_makes_a_small_thumbnail():
-    assert len(thumbnail(np.random.default_rng(0).random((360, 360, 3)), None, [])) <= 16_000
+    assert len(thumbnail(Canvas(np.random.default_rng(0).random((360, 360, 3)), 360))) <= 16_000
 
 
 def test_corrected_labelme_files_are_never_replaced(capsys):
@@ -132,7 +135,7 @@ def test_holes_and_touching_instances_survive_the_way_back(monkeypatch):
     cells = shape(17) * np.where(np.arange(50) < 31, 5, 2)
     cells[35:, :6] = 2
     found = drawn(cells, names={1: "cell"}, instances=True)
-    monkeypatch.setattr(segment, "_outcome", lambda _, image: Outcome(image, found))
+    monkeypatch.setattr(segment, "_outcome", lambda _, image, result: Outcome(image, found))
     assert run("--contours labelme", "images/b.png") == 0
     back = read_labels("out/b.json")
     assert back.names == {1: "cell"}

@@ -1,8 +1,9 @@
 """Tables of objects: their areas, perimeters and centroids."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -25,13 +26,46 @@ _VOLUME_COLUMNS = ("file", "object", "label", "slice", *_SIZES, "centroid_z", "v
 Pieces = Sequence[Sequence[Contour]]
 
 
-def _sizes(pieces: Pieces, steps: Floats, pixels: float) -> dict[str, float]:
+class Scale(NamedTuple):
+    """The size and shape of a mask's pixels."""
+
+    steps: Floats  # a column for one step along each of its axes; they may be at any angle
+    unit: str
+
+    @classmethod
+    def of(cls, record: Record, pixel_size: float | None = None) -> Self:
+        """`pixel_size`, in millimetres, serves a picture that states none."""
+        rank, spacing = len(record.shape), record.spacing
+        if pixel_size and spacing:
+            warnings.warn("it states its own spacing, so --pixel-size is not used.", stacklevel=2)
+        if isinstance(record.place, Grid):
+            return cls(record.place.affine[:3, :rank], "mm")
+        sizes = spacing[:2] if spacing else (pixel_size or 1.0,) * 2
+        return cls(np.diag(sizes), "mm" if spacing or pixel_size else "px")
+
+    @property
+    def voxel(self) -> float:
+        """One pixel's area, or one voxel's volume."""
+        return float(np.linalg.svd(self.steps, compute_uv=False).prod())
+
+    @property
+    def in_plane(self) -> Floats:
+        """The steps along x and y of a picture or a slice."""
+        return self.steps[:, 1::-1]
+
+
+def outer_length(rings: Sequence[Floats], steps: Floats) -> float:
     """`steps` has a column for one pixel along x, and one for y. They may be at any angle."""
     # Turned onto the principal axes, a sheared grid is only stretched.
     _, (first, second), turn = np.linalg.svd(steps)
+    return sum(smooth_length(ring @ turn.T, (first, second)) for ring in rings)
+
+
+def _sizes(pieces: Pieces, scale: Scale, pixels: float) -> dict[str, Any]:
     return {
-        "area": float(pixels * first * second),
-        "perimeter": sum(smooth_length(p[0].points @ turn.T, (first, second)) for p in pieces),
+        "unit": scale.unit,
+        "area": pixels * Scale(scale.in_plane, scale.unit).voxel,
+        "perimeter": outer_length([piece[0].points for piece in pieces], scale.in_plane),
         "holes": sum(len(piece) - 1 for piece in pieces),
     }
 
@@ -42,16 +76,14 @@ def _centroid(rings: Sequence[Contour]) -> Floats:
     return np.average([ring.centroid for ring in rings], axis=0, weights=areas)
 
 
-def _picture_rows(found: Findings, image: Record) -> Iterator[dict[str, Any]]:
-    scale = np.array((image.spacing or (1.0, 1.0))[1::-1])
-    steps = image.place.affine[:3, 1::-1] if isinstance(image.place, Grid) else np.diag(scale)
+def _picture_rows(found: Findings, scale: Scale) -> Iterator[dict[str, Any]]:
+    spacing = np.linalg.norm(scale.in_plane, axis=0)
     for item in found.objects:
-        outline, (x, y) = item.outline, (_centroid(item.rings) * scale).tolist()
+        outline, (x, y) = item.outline, (_centroid(item.rings) * spacing).tolist()
         yield {
             "object": item.number,
             "label": outline.label,
-            "unit": "mm" if image.spacing else "px",
-            **_sizes(item.pieces, steps, sum(signed_area(ring.points) for ring in item.rings)),
+            **_sizes(item.pieces, scale, sum(signed_area(ring.points) for ring in item.rings)),
             "centroid_x": x,
             "centroid_y": y,
             "status": outline.status,
@@ -60,9 +92,9 @@ def _picture_rows(found: Findings, image: Record) -> Iterator[dict[str, Any]]:
         }
 
 
-def objects_in_volume(found: Findings, axis: int = 2) -> tuple[Array, list[int]]:
-    """A map (slices, H, W) of its instances or connected pieces, from 1, and each one's label."""
-    labels = np.moveaxis(found.mask, axis, 0)
+def objects_in_volume(found: Findings) -> tuple[Array, list[int]]:
+    """A map (slices, H, W) of its instances or components, from 1, and each one's label."""
+    labels = np.moveaxis(found.mask, 2, 0)
     if found.instances:
         numbers = np.unique(labels[labels > 0])
         return np.searchsorted(numbers, labels, "right"), numbers.astype(int).tolist()
@@ -83,34 +115,30 @@ def _sections(objects: Array, *, whole: bool) -> Iterator[tuple[int, int, Pieces
             yield from ((number, z, group) for group in groups)
 
 
-def _volume_rows(found: Findings, grid: Grid) -> Iterator[dict[str, Any]]:
-    """Across the coarsest axis. Areas count voxels, so that the volumes add up to the mask's."""
-    spacing, affine = grid.spacing, grid.affine
-    axis = 2 if spacing[2] > 0.99 * max(spacing) else int(np.argmax(spacing))
-    steps, voxel = np.delete(affine[:3, :3], axis, 1)[:, ::-1], abs(np.linalg.det(affine))
-    reversed_in_file = grid.axes[grid.axes[:, 0] == axis][0, 1] < 0
-    objects, labels = objects_in_volume(found, axis)
+def _volume_rows(found: Findings, image: Record, scale: Scale) -> Iterator[dict[str, Any]]:
+    """Areas count voxels, so that the volumes add up to the mask's."""
+    assert isinstance(image.place, Grid)
+    affine = image.place.affine
+    objects, labels = objects_in_volume(found)
     for number, z, pieces in _sections(objects, whole=found.instances):
         label, rings = labels[number - 1], [ring for piece in pieces for ring in piece]
         count = sum(pixel_count(ring.points) for ring in rings)
-        place = apply_affine(affine, np.insert(_centroid(rings)[::-1], axis, z)).tolist()
+        place = apply_affine(affine, [*_centroid(rings)[::-1], z]).tolist()
         yield {
             "object": label if found.instances else number,
             "label": label,
-            "slice": len(objects) - 1 - z if reversed_in_file else z,
-            "unit": "mm",
-            **_sizes(pieces, steps, count),
+            "slice": image.slice_number(z),
+            **_sizes(pieces, scale, count),
             **{f"centroid_{letter}": value for letter, value in zip("xyz", place, strict=True)},
-            "volume": float(count * voxel),
+            "volume": count * scale.voxel,
             "class": found.name_of(found.category_of(label)),
         }
 
 
-def measures(found: Findings, image: Record) -> str:
+def measures(found: Findings, image: Record, scale: Scale) -> str:
     """CSV with a row for each object, numbered as in the exports; in a volume, for each slice."""
     file = {"file": image.path.name}
     if found.mask.ndim == 2:
-        return as_csv([file | row for row in _picture_rows(found, image)], _IMAGE_COLUMNS)
-    assert isinstance(image.place, Grid)
-    rows = sorted(_volume_rows(found, image.place), key=lambda row: (row["object"], row["slice"]))
+        return as_csv([file | row for row in _picture_rows(found, scale)], _IMAGE_COLUMNS)
+    rows = sorted(_volume_rows(found, image, scale), key=lambda row: (row["object"], row["slice"]))
     return as_csv([file | row for row in rows], _VOLUME_COLUMNS)
