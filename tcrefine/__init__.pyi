@@ -3,12 +3,12 @@ from .ablation.ablation import ablate
 from .geometry.contours import Contour
 from .inference.following import follow
 from .inference.predicting import Prediction
-from .inference.refining import Result, refine
 from .inference.tracing import trace
 from .losses.geodesic import GeodesicLoss
 from .refiner.module import TCGeodesicRefiner
 from .refiner.options import Options
 from .refiner.outputs import RefinerOutput
+from .refining.masks import Result, refine
 from .segmenter import SegmenterOutput, TCSegmenter
 from .training.retuning import tune
 

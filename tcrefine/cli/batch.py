@@ -184,7 +184,7 @@ def run_batch(
     # Runs that each name one file may share a folder, so they hold it only while they write.
     with nullcontext() if named else folder.locked(0):
         failures = batch.run(files)
-        if not named and (asked or folder.holds_results()):
+        if not named and (asked or folder.is_for_outputs()):
             places = [out / "_", *dict.fromkeys(p.parent / "_" for p in other_inputs)]
             causes = {f: without_folders(why, [f / "_", *places]) for f, why in failures.items()}
             remember_failures(out, files, causes)

@@ -87,8 +87,10 @@ class OutputFolder:
                 if outermost and {path.name for path in store.iterdir()} <= {"lock"}:
                     shutil.rmtree(store, ignore_errors=True)  # a refused run leaves no trace
 
-    def holds_results(self) -> bool:
-        return any((self.path / STORE).glob("*.*"))
+    def is_for_outputs(self) -> bool:
+        """Whether it holds results, or at least no input."""
+        holds_inputs = self._inputs & identities(self.path.iterdir())
+        return any((self.path / STORE).glob("*.*")) or not holds_inputs
 
     def check(self, target: Path) -> None:
         if identity(target) in self._inputs:

@@ -7,10 +7,10 @@ import torch
 from tcrefine._types import Array
 from tcrefine.geometry.contours import Contour
 from tcrefine.inference.finishing import AS_GIVEN, finish, redrawn
-from tcrefine.inference.labels import FEW_CLASSES, Classes, hard_logits
 from tcrefine.inference.predicting import options_for
 from tcrefine.inference.scans import Slices
 from tcrefine.networks.running import evaluating
+from tcrefine.refining.labels import FEW_CLASSES, Classes, hard_logits
 
 
 @torch.no_grad()

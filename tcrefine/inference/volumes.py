@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from tcrefine._types import Array
-from tcrefine.inference.labels import encode_labels, encode_probabilities
 from tcrefine.inference.redrawing import redraw
-from tcrefine.inference.refining import Refiner, open_refiner, refine
 from tcrefine.inference.scans import slices_of
 from tcrefine.io.records import Record
 from tcrefine.io.values.resizing import resize_labels, resize_planes
 from tcrefine.networks.preparation import Preparation
+from tcrefine.refining.labels import encode_labels, encode_probabilities
+from tcrefine.refining.masks import Refiner, open_refiner, refine
 from tcrefine.segmenter import TCSegmenter
 
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 from tcrefine import refine
-from tcrefine.inference.support import is_unfounded
 from tcrefine.metrics import dice
+from tcrefine.refining.support import is_unfounded
 from tests.drawn import disc, flower, painted
 
 TRUTH = flower()

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tcrefine._types import Array
-from tcrefine.inference.limits import check_pieces
 from tcrefine.io.values.labels import distinct
+from tcrefine.refining.limits import check_pieces
 
 FEW_CLASSES = 9  # with the background: the most for one softmax. More are instances.
 _HARD_LOGIT = 4.0

@@ -14,22 +14,22 @@ from tcrefine.checkpoint import Location, bundled_names, read_checkpoint
 from tcrefine.geometry.contours import Contour
 from tcrefine.geometry.landmarks import one_warning
 from tcrefine.inference.instances import refine_instances
-from tcrefine.inference.labels import (
+from tcrefine.inference.pixels import as_batch
+from tcrefine.inference.redrawing import redraw
+from tcrefine.inference.scans import slices_of
+from tcrefine.inference.windows import Window, place_options, seen_from, warn_off_labels
+from tcrefine.io.records import Record
+from tcrefine.io.values.labels import VOID, filled, ignored, softness
+from tcrefine.refiner.module import TCGeodesicRefiner
+from tcrefine.refiner.outputs import RefinerOutput, hard_labels
+from tcrefine.refining.labels import (
     FEW_CLASSES,
     Classes,
     encode_labels,
     encode_probabilities,
     hard_logits,
 )
-from tcrefine.inference.pixels import as_batch
-from tcrefine.inference.redrawing import redraw
-from tcrefine.inference.scans import slices_of
-from tcrefine.inference.support import is_unfounded
-from tcrefine.inference.windows import Window, place_options, seen_from, warn_off_labels
-from tcrefine.io.records import Record
-from tcrefine.io.values.labels import VOID, filled, ignored, softness
-from tcrefine.refiner.module import TCGeodesicRefiner
-from tcrefine.refiner.outputs import RefinerOutput, hard_labels
+from tcrefine.refining.support import is_unfounded
 from tcrefine.segmenter import TCSegmenter
 
 Refiner = TCGeodesicRefiner | TCSegmenter | Location | None

@@ -1,0 +1,1 @@
+"""`refine`: any mask, redrawn on its image."""
