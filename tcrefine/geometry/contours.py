@@ -28,6 +28,7 @@ class Contour:
         energy: The geodesic's energy; NaN unless the status is "ok".
         status: "ok", or why this is the input's outline instead of a geodesic.
         confidence: From `TCSegmenter.predict`, how far to trust it, from 0 to 1; otherwise NaN.
+        slice: In a volume, the number of its slice along `Prediction.slice_axis`; otherwise None.
     """
 
     points: Floats
@@ -36,6 +37,7 @@ class Contour:
     energy: float
     status: str
     confidence: float = np.nan
+    slice: int | None = None
 
     @property
     def area(self) -> float:
