@@ -18,7 +18,7 @@ from tcrefine.checkpoint import Location
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
 from tcrefine.data.plan import Wishes
-from tcrefine.io.ignoring import Ignore
+from tcrefine.io.meaning import Ignore
 from tcrefine.io.tables import as_csv
 from tcrefine.metrics.paired import Row
 from tcrefine.segmenter import TCSegmenter

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 from pathlib import Path
 
-from tcrefine.cli.flags import add_options, add_overwrite, distance, or_word
+from tcrefine.cli.flags import add_device, add_options, add_overwrite, distance, or_word
 
 
 def add_reading(parser: ArgumentParser) -> None:
@@ -12,8 +12,8 @@ def add_reading(parser: ArgumentParser) -> None:
         "--mask-kind",
         choices=("auto", "labels", "soft", "instances"),
         default="auto",
-        help="whether grey levels are labels or probabilities; or whether each number, shape or "
-        "plane of a stack is an object",
+        help="whether the masks' numbers are classes (labels), probabilities (soft) or objects "
+        "(instances); by default all the masks together decide",
     )
 
 
@@ -32,7 +32,7 @@ def add_frame(parser: ArgumentParser) -> None:
         "--mask-frame",
         choices=("auto", "displayed", "stored"),
         default="auto",
-        help="whether it was drawn after the image's EXIF rotation, or before",
+        help="whether masks were drawn after their image's EXIF rotation, or before",
     )
 
 
@@ -58,4 +58,5 @@ def add_evaluate(evaluate: ArgumentParser) -> None:
     add_reading(evaluate)
     add_frame(evaluate)
     add_overwrite(evaluate)
+    add_device(evaluate)
     add_options(evaluate)

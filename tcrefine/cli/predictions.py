@@ -6,7 +6,6 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,15 +13,16 @@ import numpy as np
 
 from tcrefine.cli.flags import options_of
 from tcrefine.cli.messages import tell
-from tcrefine.io.folders import Partners, labels_in, stem
-from tcrefine.io.masks import Mask
-from tcrefine.io.matching import Side
-from tcrefine.io.names import Index, closest, name_key
-from tcrefine.io.readers import read, read_labels
+from tcrefine.io.folders import Partners, stem
+from tcrefine.io.meaning import Meaning, meaning_of
+from tcrefine.io.names import name_key
+from tcrefine.io.pairs import Pair, Pairing
+from tcrefine.io.readers import common_grid, read
+from tcrefine.io.records import Mask
 
 
-class Pair(NamedTuple):
-    """A prediction and its label, on one grid."""
+class Aligned(NamedTuple):
+    """A prediction and its label, on the grid of the label's `record`."""
 
     predicted: Mask
     label: Mask
@@ -30,88 +30,93 @@ class Pair(NamedTuple):
     seconds: float | None = None  # for an image or a slice
 
 
-def _on_one_canvas(first: Mask, second: Mask) -> tuple[Mask, Mask]:
+def _on_one_canvas(first: Mask, second: Mask) -> Aligned:
     """For shapes whose files do not say how large their image is. Its border must not cut them."""
     size = np.maximum(first.values.shape, second.values.shape) + 1
 
     def padded(mask: Mask) -> Mask:
         margins = [(0, n) for n in size - mask.values.shape]
-        objects = None if mask.objects is None else np.pad(mask.objects, margins)
-        return replace(mask, values=np.pad(mask.values, margins), objects=objects)
+        objects, unknown = (
+            p if p is None else np.pad(p, margins) for p in (mask.objects, mask.unknown)
+        )
+        return replace(mask, values=np.pad(mask.values, margins), objects=objects, unknown=unknown)
 
-    return padded(first), padded(second)
-
-
-class MaskFinder:
-    """Like `Partners`, but of a COCO file it gives the one image's entry."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self._partners = path, Partners(path, labels=True)
-        self._entries = cache(lambda file: Index(labels_in(file)))
-
-    def of(self, file: Path) -> Path:
-        found = self._partners.of(file)
-        entries = closest(self._entries(found).nearest(file), file)
-        return entries[0] if len(entries) == 1 else found
+    return Aligned(padded(first), padded(second))
 
 
 class Saved:
     def __init__(self, source: Path, labels: Sequence[Path], arguments: Namespace) -> None:
-        self._masks, self._frame = MaskFinder(source), arguments.mask_frame
-        self._used: list[Path] = []
+        self._masks = Partners(source, labels=True)
+        self._pairing, self._used = Pairing(source, [*labels], beside=False), dict[Path, Pair]()
         for label in labels:
-            with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
-                self._used.append(self._masks.of(label))
-        self.side = Side.of(source, self._used, arguments.mask_kind, arguments.ignore)
+            with suppress(OSError, ValueError):  # it is told when its turn comes
+                self._pair(label)
+        self.meaning = meaning_of(
+            self._used.values(), kind=arguments.mask_kind, ignore=arguments.ignore
+        )
 
-    def pair(self, file: Path, kind: str, label: Mask | None = None) -> Pair:
-        """On the label's grid, if it has one. `label` is the file's, if that is already read."""
-        label, path = label or read_labels(file, kind=kind), self._masks.of(file)
-        predicted = read_labels(path, label.record, kind=self.side.kind, frame=self._frame)
-        if label.record is None:
-            if predicted.record is None:
-                return Pair(*_on_one_canvas(predicted, label))
-            label = read_labels(file, predicted.record, kind=kind, frame=self._frame)
-        elif predicted.record and sorted(predicted.record.shape) != sorted(label.record.shape):
+    def _pair(self, label: Path) -> Pair:
+        if label not in self._used:
+            self._used[label] = self._pairing.pair(self._masks.entry(label))
+        return self._used[label]
+
+    def aligned(
+        self, file: Path, pair: Pair, labels: Meaning, label: Mask | None = None
+    ) -> Aligned:
+        """On the label's grid, if that is whole. `label` is the pair's, if that is already read."""
+        label, own = label or labels.read(pair), self._pair(file)
+        grid = label.record
+        if grid is None or grid.place:
+            if (first := self.meaning.read(own)).record:
+                grid = common_grid(grid or first.record, first.record)
+            if grid is None:
+                return _on_one_canvas(first, label)
+        if grid is not label.record:
+            label = replace(labels.read(pair, grid), record=grid)
+        predicted = self.meaning.read(own, grid)
+        if not grid.place and predicted.record and predicted.record.shape != grid.shape:
             warnings.warn("the prediction is brought to its label's size.", stacklevel=1)
-        return Pair(predicted, label)
+        return Aligned(predicted, label)
 
     def note_unscored(self) -> None:
         """Where healthy images have no mask, these would hide every false find."""
-        if self._used:
-            # Overlays and exports begin with their mask's name.
-            used = {name_key(stem(path)) for path in self._used}
-            names = {name_key(stem(path)) for path in labels_in(self._masks.path)}
-            if spare := sorted(n for n in names - used if n.rpartition(".")[0] not in names):
-                tell(
-                    "note",
-                    f"{len(spare)} predictions, such as {spare[0]}, have no label and are not "
-                    "scored. Give an image that holds nothing an empty label.",
-                )
+        used = {name_key(stem(path)) for pair in self._used.values() for path in pair.masks}
+        names = {name_key(stem(path)) for path in self._pairing.masks}
+        # Exports begin with their mask's name.
+        if used and (spare := sorted(n for n in names - used if n.rpartition(".")[0] not in names)):
+            tell(
+                "note",
+                f"{len(spare)} predictions, such as {spare[0]}, have no label and are not "
+                "scored. Give an image that holds nothing an empty label.",
+            )
 
 
-class Model:
+class Predictor:
     def __init__(self, arguments: Namespace) -> None:
         # Scoring saved masks needs no torch.
+        from tcrefine.networks.devices import choose_device
         from tcrefine.segmenter import TCSegmenter
 
-        self._images, self._frame = Partners(arguments.inputs), arguments.mask_frame
         self._model = TCSegmenter.load(arguments.checkpoint, **options_of(arguments))
+        self._model.to(choose_device(arguments.device))
         config = self._model.config
-        self.instances = config.instances
-        if self.instances:
-            self.side = Side(labels={1}, numbered=True)
-        else:
-            labels = config.label_values
-            plain = config.classes == 1 and not (config.labels or config.names)
-            self.side = Side(labels={*labels}, whites=plain, coloured=config.coloured)
-            self.side.add_names(dict(zip(labels, config.names or (), strict=False)))
+        labels = (1, 2) if config.instances else config.label_values
+        self.meaning = Meaning(
+            instances=config.instances,
+            labels=frozenset(labels),
+            names={} if config.instances else dict(zip(labels, config.names or (), strict=False)),
+            is_binary=config.classes == 1
+            and not (config.labels or config.names or config.instances),
+            background=0 if config.coloured else None,
+        )
 
-    def pair(self, file: Path, kind: str) -> Pair:
-        image = read(self._images.of(file), channels=self._model.preparation.channels)
-        label, start = read_labels(file, image, kind=kind, frame=self._frame), time.perf_counter()
+    def aligned(self, _file: Path, pair: Pair, labels: Meaning) -> Aligned:
+        image = read(pair.image, channels=self._model.preparation.channels)
+        label, start = labels.read(pair, image), time.perf_counter()
         result = self._model.predict(image)
         seconds = (time.perf_counter() - start) / (*image.shape, 1)[2]
-        found = Mask(result.mask, coloured=result.coloured, volume=label.volume, names=result.names)
-        network = replace(found, values=result.network)
-        return Pair(found, replace(label, record=image), network, seconds)
+        found, network = (
+            Mask(values, coloured=result.coloured, volume=label.volume)
+            for values in (result.mask, result.network)
+        )
+        return Aligned(found, replace(label, record=image), network, seconds)

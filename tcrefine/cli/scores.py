@@ -7,17 +7,32 @@ from typing import Any
 
 import numpy as np
 
+from tcrefine._types import Array
 from tcrefine.cli.messages import printable
-from tcrefine.io.masks import Mask
-from tcrefine.io.matching import Comparison
+from tcrefine.io.records import Mask
+from tcrefine.metrics.comparison import Comparison
 from tcrefine.metrics.instances import instance_scores, renumbered, untouched_pieces
 from tcrefine.metrics.paired import difference, losing_share
-from tcrefine.metrics.pixels import class_dice, dice, known_part, label_scores, score_rows
+from tcrefine.metrics.pixels import class_dice, dice, known_part, label_scores
+from tcrefine.metrics.shapes import case_scores, shape_scores, volume_scores
 
 Row = dict[str, Any]
 
-_BY_ROW = {"dice": "Dice", "iou": "IoU", "boundary_f": "boundary F", "hd95": "HD95 (px)"}
-_BY_CASE = {"dice_3d": "Dice in 3D", "ap50": "AP at 0.5", "ap": "AP 0.5-0.9"}
+_BY_ROW = {
+    "dice": "Dice",
+    "iou": "IoU",
+    "boundary_f": "boundary F",
+    "hd95": "HD95 (px)",
+    "area_error": "area error",
+    "right_topology": "right topology",
+}
+_BY_CASE = {
+    "dice_3d": "Dice in 3D",
+    "volume_error": "volume error",
+    "right_topology_3d": "right in 3D",
+    "ap50": "AP at 0.5",
+    "ap": "AP 0.5-0.9",
+}
 _LISTED = 40  # classes; of more, the worst are listed, and the table has no column for each
 
 
@@ -31,10 +46,18 @@ class Scored:
     found: int  # pixels
 
 
+def _row(predicted: Array, labels: Array, tolerance: float, objects: bool) -> Row:
+    """Matched objects are scored one by one, and their shapes all together."""
+    if not objects:
+        return case_scores(predicted, labels, tolerance=tolerance)
+    shapes = shape_scores(predicted.clip(max=1), labels.clip(max=1))
+    return label_scores(predicted, labels, tolerance)._asdict() | shapes._asdict()
+
+
 def scored(mask: Mask, label: Mask, how: Comparison, tolerance: float | None) -> Scored:
     predicted, labels = how.maps(mask, label)
     known = known_part(predicted, labels)
-    if how.way == "instances":
+    if objects := how.way == "instances":
         whole, predicted = instance_scores(predicted, labels)._asdict(), renumbered(known, labels)
     else:
         whole = {
@@ -44,11 +67,21 @@ def scored(mask: Mask, label: Mask, how: Comparison, tolerance: float | None) ->
     each = class_dice(predicted, labels)
     if labels.ndim == 3:
         stray = (known > 0).any((0, 1)) & ~(labels > 0).any((0, 1))
+        whole |= volume_scores(*(m.clip(max=1) if objects else m for m in (predicted, labels)))
         whole |= {
             "dice_3d": np.mean([*each.values()] or [1]).item(),
             "false_slices": int(stray.sum()),
         }
-    rows: list[Row] = score_rows(predicted, labels, tolerance)
+        assert label.record is not None
+        drawn = sorted(np.flatnonzero((labels > 0).any((0, 1))), key=label.record.slice_number)
+        reach = 1 if tolerance is None else tolerance
+        rows = [
+            {"slice": label.record.slice_number(z)}
+            | _row(predicted[:, :, z], labels[:, :, z], reach, objects)
+            for z in map(int, drawn)
+        ]
+    else:
+        rows = [_row(predicted, labels, 2 if tolerance is None else tolerance, objects)]
     return Scored(
         rows or [{"slice": "", **label_scores(predicted, labels)._asdict()}],
         whole,
@@ -60,7 +93,7 @@ def scored(mask: Mask, label: Mask, how: Comparison, tolerance: float | None) ->
 
 
 @dataclass(frozen=True)
-class Case:
+class ScoredCase:
     name: str
     ours: Scored
     baseline: Scored | None
@@ -84,7 +117,7 @@ class Case:
         return not (self.ours.labelled or self.ours.found)
 
 
-def _by_class(cases: Sequence[Case]) -> dict[str, list[float]]:
+def _by_class(cases: Sequence[ScoredCase]) -> dict[str, list[float]]:
     scores = defaultdict[str, list[float]](list)
     for case in cases:
         for name, score in case.ours.classes.items():
@@ -92,7 +125,7 @@ def _by_class(cases: Sequence[Case]) -> dict[str, list[float]]:
     return scores if len(scores) > 1 else {}
 
 
-def table(cases: Sequence[Case]) -> list[Row]:
+def table(cases: Sequence[ScoredCase]) -> list[Row]:
     """What holds for a whole volume is repeated in each of its rows."""
     classes = [] if len(classes := list(_by_class(cases))) > _LISTED else classes
     return [
@@ -116,14 +149,14 @@ def _metric(
 ) -> Iterator[str]:
     if held := [(file, row) for file, row in rows if key in row]:
         files, own = [file for file, _ in held], [row[key] for _, row in held]
-        line = f"{title:<11}{_mean(own, files, '8.4f')}"
+        line = f"{title:<15}{_mean(own, files, '8.4f')}"
         if baseline:
             changes = [row[key] - row[f"baseline_{key}"] for _, row in held]
             line += f"   {_mean(changes, files, '+.4f')} over {baseline}"
         yield line
 
 
-def _means(cases: Sequence[Case], baseline: str | None) -> Iterator[str]:
+def _means(cases: Sequence[ScoredCase], baseline: str | None) -> Iterator[str]:
     rows = [(n, row) for n, case in enumerate(cases) for row in case.rows]
     slices = sum(row.get("slice", "") != "" for _, row in rows)
     empty = sum(row.get("slice") == "" for _, row in rows)
@@ -142,7 +175,9 @@ def _means(cases: Sequence[Case], baseline: str | None) -> Iterator[str]:
         yield f"{share:.1%} lose over 2 Dice points"
 
 
-def _counts(cases: Sequence[Case], counted: Sequence[Case], failed: int) -> Iterator[str]:
+def _counts(
+    cases: Sequence[ScoredCase], counted: Sequence[ScoredCase], failed: int
+) -> Iterator[str]:
     misses, false = (sum(c.whole[key] for c in cases) for key in ("misses", "false_finds"))
     yield f"{misses} objects missed, {false} false finds"
     if empty := [case for case in cases if not case.ours.labelled]:
@@ -162,7 +197,7 @@ def _counts(cases: Sequence[Case], counted: Sequence[Case], failed: int) -> Iter
         )
 
 
-def report(cases: Sequence[Case], how: Comparison, baseline: str | None, failed: int) -> str:
+def report(cases: Sequence[ScoredCase], how: Comparison, baseline: str | None, failed: int) -> str:
     counted = [case for case in cases if not case.is_blank] or cases
     lines = [*_means(counted, baseline), *_counts(cases, counted, failed)]
     worst = sorted(_by_class(cases).items(), key=lambda item: np.mean(item[1]))[:_LISTED]
@@ -181,17 +216,21 @@ def report(cases: Sequence[Case], how: Comparison, baseline: str | None, failed:
     return "\n".join(map(printable, [*lines, str(how)]))
 
 
-def doubt(cases: Sequence[Case]) -> str | None:
-    """A note, if the objects are in the right places but their labels differ."""
-    gaps = [
-        c.ours.foreground - np.mean([*c.ours.classes.values()]) for c in cases if c.ours.classes
-    ]
-    if not gaps or np.mean(gaps) < 0.25:
+def doubt(cases: Sequence[ScoredCase], *, settled: bool) -> str | None:
+    """A note, if the objects are in the right places but their labels differ.
+
+    It is an error if they seem to be no classes, unless the user has `settled` that they are.
+    """
+    own = [case.ours for case in cases if case.ours.classes]
+    if not own or np.mean([s.foreground - np.mean([*s.classes.values()]) for s in own]) < 0.25:
         return None
-    shared = any(score > 0 for case in cases for score in case.ours.classes.values())
+    shared = any(score > 0 for s in own for score in s.classes.values())
     finding = "their labels often differ" if shared else "they share no label"
-    return (
+    message = (
         f"where predictions and labels overlap, {finding}. If the numbers count objects, pass "
         "--mask-kind instances. If they show the same classes, save both with the same numbers, "
         "names or palette."
     )
+    if not settled and (not shared or (len(own) == 1 and len(own[0].classes) > 8)):
+        raise ValueError(f"{message} To score them as they are, pass --mask-kind labels.")
+    return message

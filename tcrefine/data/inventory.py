@@ -10,12 +10,14 @@ import numpy as np
 from skimage import measure
 from tqdm import tqdm
 
-from tcrefine.data.doubts import doubts_about
+from tcrefine.data.doubts import check_rims, doubts_about
 from tcrefine.data.facts import MOST_CLASSES, Facts, Key, facts_of
 from tcrefine.data.pairs import Labelled, Pair, pairs_in, read_pair
 from tcrefine.io.correcting import is_untouched
 from tcrefine.io.folders import labelled_folders, labels_in
-from tcrefine.io.ignoring import Ignore
+from tcrefine.io.formats import bare_name
+from tcrefine.io.meaning import SEVERAL, Ignore, Meaning, meaning_of
+from tcrefine.io.names import core_name
 from tcrefine.io.values.labels import IGNORE, VOID
 
 _FOLDERS = {
@@ -33,9 +35,14 @@ class Inventory:
     facts: dict[Pair, Facts]
     keys: tuple[Key, ...]  # classes 1, 2, ...; empty if every label is the one object
     labels: tuple[int, ...]  # the masks' values for those
-    ignore: Ignore
-    instances: bool
+    ignore: Ignore  # as a run's settings record it
+    meaning: Meaning
     notes: list[str]
+    axis: int | None = None  # that volumes are cut across; None is each one's coarsest
+
+    @property
+    def instances(self) -> bool:
+        return self.meaning.instances
 
     @property
     def classes(self) -> int:
@@ -59,7 +66,7 @@ class Inventory:
     def read(self, pair: Pair) -> Labelled:
         """With classes numbered from 0, or with a number for each instance."""
         with warnings.catch_warnings(action="ignore"):  # they are among the notes
-            found = read_pair(pair, self.ignore, instances=self.instances)
+            found = read_pair(pair, self.meaning, axis=self.axis)
         labels = np.minimum(found.labels, 1)
         if self.instances:
             # One number may serve several objects, as in a mask of 0 and 255.
@@ -102,11 +109,11 @@ def _paired(root: Path, problems: dict[Path, str], notes: list[str]) -> dict[str
     splits, alone, unused = {}, [], []
     for split, folder in _folders(root).items():
         pairs, images = pairs_in(folder, problems)
-        used = {path for pair in pairs for path in pair}
+        used = {core_name(bare_name(path)) for pair in pairs for path in (pair.image, *pair.masks)}
         unused += [
             path.name
             for path in labels_in(labelled_folders(folder)[1])
-            if path not in used and path.exists()
+            if core_name(bare_name(path)) not in used and path.exists()
         ]
         alone += [image.name for image in images]
         if pairs:
@@ -128,7 +135,7 @@ def _paired(root: Path, problems: dict[Path, str], notes: list[str]) -> dict[str
 
 
 def _checked(
-    pairs: list[Pair], ignore: Ignore, instances: bool, problems: dict[Path, str]
+    pairs: list[Pair], meaning: Meaning, axis: int | None, problems: dict[Path, str]
 ) -> dict[Pair, Facts]:
     found = {}
     for pair in tqdm(pairs, "Checking", unit="pair", leave=False, disable=None):
@@ -136,7 +143,7 @@ def _checked(
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", UserWarning)
             try:
-                facts = facts_of(read_pair(pair, ignore, instances=instances), instances=instances)
+                facts = facts_of(read_pair(pair, meaning, axis=axis), instances=meaning.instances)
             except Exception as error:  # every bad pair is listed, not only the first
                 problems[pair.image] = str(error) or type(error).__name__
                 continue
@@ -159,7 +166,7 @@ def _odd_ones(found: dict[Pair, Facts]) -> dict[Path, str]:
     }
 
 
-def _classes(files: list[Facts], binary: bool) -> dict[Key, int]:
+def _classes(files: list[Facts], binary: bool, kind: str) -> dict[Key, int]:
     """Each class with the label to write for it. Named classes are matched by their names."""
     labels = dict(
         sorted(
@@ -176,15 +183,9 @@ def _classes(files: list[Facts], binary: bool) -> dict[Key, int]:
             f"The masks hold {len(labels)} different labels, so they probably number objects, not "
             "classes. Pass --instances to tell objects apart, or --binary to make them one class."
         )
-    if len({*labels.values()}) < len(labels):  # folders that number their names each in its own way
-        return {key: number for number, key in enumerate(sorted(labels, key=str), 1)}
+    if kind == "auto":
+        check_rims(files)
     return labels
-
-
-def _are_grey_levels(files: list[Facts]) -> bool:
-    """Classes that are spread out for the eye, as 0, 128 and 255, have no "ignore" among them."""
-    values = {value for file in files for value in file.keys.values()}
-    return any(file.void for file in files) and 16 * len(values) < max(values, default=0) < VOID
 
 
 def take_inventory(
@@ -193,6 +194,9 @@ def take_inventory(
     binary: bool = False,
     ignore: Ignore = "auto",
     instances: bool = False,
+    kind: str = "auto",
+    frame: str = "auto",
+    axis: int | None = None,
     only: str | None = None,
 ) -> Inventory:
     """Read every pair, and raise one error that lists all the bad ones.
@@ -200,15 +204,21 @@ def take_inventory(
     If the folder has the split that is named as `only`, that alone is read.
     """
     root = _folders(root).get(only or "", root)
-    if binary and instances:
+    kind = "instances" if instances else kind
+    if binary and kind == "instances":
         raise ValueError("--binary joins the objects that --instances tells apart. Give one.")
     problems: dict[Path, str] = {}
     notes: list[str] = []
     splits = _paired(root, problems, notes)
     pairs = [pair for part in splits.values() for pair in part]
-    found = _checked(pairs, ignore, instances, problems)
-    if ignore == "auto" and _are_grey_levels([*found.values()]):
-        ignore, found = None, _checked(pairs, None, instances, problems)
+    meaning = meaning_of(pairs, kind=kind, ignore=ignore, frame=frame)
+    if binary:
+        meaning = replace(meaning, instances=False)
+    elif meaning.doubt:
+        raise ValueError(meaning.doubt)
+    found = _checked(pairs, meaning, axis, problems)
+    if meaning.is_binary and not binary:
+        problems |= {pair.image: SEVERAL for pair in found if len(found[pair].keys) > 1}
     if problems := problems | _odd_ones(found):
         lines = (f"  {path.relative_to(root)}: {cause}" for path, cause in sorted(problems.items()))
         raise ValueError(
@@ -218,14 +228,16 @@ def take_inventory(
     files = list(found.values())
     for note in Counter(note for file in files for note in file.notes):
         notes.append(f"{some([p.mask.name for p in found if note in found[p].notes])}: {note}")
-    if ignore == "auto" and any(file.void for file in files):
-        notes.append(f"The label {VOID} is ignored. If it is a class, pass --ignore none.")
+    if ignore == "auto" and meaning.ignore is not None and any(file.void for file in files):
+        notes.append(f"The label {meaning.name_of(meaning.ignore)} marks pixels that are ignored.")
     if undrawn := sum(file.undrawn for file in files):
         notes.append(
             f"{undrawn} slice(s) between drawn ones were never drawn, and are passed over."
         )
-    classes = _classes(files, binary)
-    notes += doubts_about(files, classes=len(classes) + 1, instances=instances)
+    classes = _classes(files, binary, kind)
+    if ignore == "auto" and any(len(f.keys) > 1 and max(f.keys.values()) == VOID for f in files):
+        ignore = None
+    notes += doubts_about(files, classes=len(classes) + 1, instances=meaning.instances)
     return Inventory(
-        root, splits, found, (*classes,), (*classes.values(),), ignore, instances, notes
+        root, splits, found, (*classes,), (*classes.values(),), ignore, meaning, notes, axis
     )

@@ -6,18 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcrefine._types import Array, Bools
-from tcrefine.io.folders import NoPartner, Partners, files_in, labelled_folders
-from tcrefine.io.ignoring import Ignore, unknown_pixels
-from tcrefine.io.masks import Mask
-from tcrefine.io.readers import read, read_labels
-from tcrefine.io.records import Record
-from tcrefine.io.values.labels import IGNORE
+from tcrefine._types import Array
+from tcrefine.io.drawings import holder
+from tcrefine.io.folders import NoPartner, Partners, images_for, labelled_folders
+from tcrefine.io.meaning import Meaning, meaning_of
+from tcrefine.io.pairs import Pair, Pairing
+from tcrefine.io.readers import read
+from tcrefine.io.records import Mask, Record
+from tcrefine.io.values.labels import IGNORE, undrawn
 
-
-class Pair(NamedTuple):
-    image: Path
-    mask: Path
+__all__ = ["Labelled", "Pair", "data_folder", "pairs_in", "read_pair"]
 
 
 class Labelled(NamedTuple):
@@ -43,54 +41,34 @@ def pairs_in(
 ) -> tuple[list[Pair], list[Path]]:
     """Its pairs, and its images that have no mask. Doubts go to `problems`, or else are raised."""
     images, labels = labelled_folders(folder)
-    partners, pairs, alone = Partners(labels, labels=True), [], []
-    for image in files_in(images, labels=labels):
+    partners, files = Partners(labels, labels=True), images_for(images, labels)
+    pairing, pairs, alone = Pairing(labels, files), [], []
+    for image in files:
         try:
-            pairs.append(Pair(image, partners.of(image)))
+            pairs.append(pairing.pair(partners.entry(image), image))
         except NoPartner:
             alone.append(image)
-        except OSError as error:
+        except (OSError, ValueError) as error:
             if problems is None:
                 raise
             problems[image] = str(error)
     return pairs, alone
 
 
-def _undrawn(inside: Bools) -> Bools:
-    """The planes of the first axis that were skipped by whoever drew every nth one.
-
-    Single planes then show much the same outline, with nothing between them.
-    """
-    drawn, skipped = np.flatnonzero(inside.any((1, 2))), np.zeros(len(inside), bool)
-    gaps = np.diff(drawn)
-    if len(gaps) and np.mean(gaps > 1) > 0.75:
-        pairs = zip(inside[drawn[:-1]], inside[drawn[1:]], strict=True)
-        if np.median([(a & b).sum() / min(a.sum(), b.sum()) for a, b in pairs]) > 0.5:
-            reach = int(np.median(gaps))
-            skipped[max(drawn[0] - reach + 1, 0) : drawn[-1] + reach] = True
-            skipped[drawn] = False
-    return skipped
-
-
 def read_pair(
-    pair: Pair, ignore: Ignore = "auto", *, classes: int = 1, instances: bool = False
+    pair: Pair, meaning: Meaning | None = None, *, axis: int | None = None, classes: int = 1
 ) -> Labelled:
-    """With the labels as they are stored or, for `instances`, a number for each object."""
-    record = read(pair.image, labels=pair.mask.parent)
-    mask = read_labels(pair.mask, record)
-    labels = np.maximum(mask.hard().astype(np.int32), IGNORE)
-    unknown = None
-    if not (instances and ignore == "auto"):  # 255 is then an object's number
-        unknown = unknown_pixels(mask, ignore, classes=classes, folder=pair.mask.parent)
-    if instances and mask.objects is not None:
-        labels = np.where(labels > 0, mask.objects, labels).astype(np.int32)
-    undrawn = 0
-    for axis in range(3 * (labels.ndim == 3))[::-1]:
-        skipped = _undrawn(np.moveaxis(labels > 0, axis, 0))
-        np.moveaxis(labels, axis, 0)[skipped] = IGNORE
-        if undrawn := int(skipped.sum()):
-            break
-    for part in (unknown, record.unknown):
+    """With the labels as stored, or a number for each object.
+
+    `axis` is that of `Record.across`. Without its folder's `meaning`, the pair is taken by itself.
+    """
+    meaning = meaning or meaning_of([pair])
+    record = read(pair.image, labels=holder(pair.mask).parent).across(axis)
+    mask = meaning.read(pair, record)
+    labels = (mask.numbered() if meaning.instances else mask).hard().astype(np.int32)
+    skipped = undrawn(labels > 0)
+    for part in (labels < 0, mask.unknown, record.unknown, skipped):
         if part is not None:
             labels[part] = IGNORE
-    return Labelled(record, labels, mask, unknown is not None, undrawn)
+    slices = 0 if skipped is None else sum(skipped.all(a).sum() for a in ((0, 1), (0, 2), (1, 2)))
+    return Labelled(record, labels, mask, mask.unknown is not None, int(slices))

@@ -1,6 +1,5 @@
 """Which of a folder's files make one case: channels and slices do, and a clip's frames do not."""
 
-import os
 import re
 from collections import defaultdict
 from contextlib import suppress
@@ -9,19 +8,13 @@ from pathlib import Path
 
 from tcrefine.io.drawings import entries, summary
 from tcrefine.io.formats import bare_name, ending_of, format_of
+from tcrefine.io.listings import Listing, listing
 from tcrefine.io.names import core_name, mask_words
 from tcrefine.io.records import Record
 
 _NUMBERED = re.compile(r"(.+)_(\d{4})")
 _NNUNET = ("imagestr", "imagests")
 _LABEL_FOLDERS = ("masks", "labels", "annotations")
-
-Listing = tuple[Path, tuple[str, ...]]  # a folder and its names, as the key of a cache
-
-
-def listing(folder: Path) -> Listing:
-    """Without hidden files."""
-    return folder, tuple(sorted(name for name in os.listdir(folder) if name[0] != "."))
 
 
 def label_folders(images: Path) -> list[Path]:
@@ -30,7 +23,7 @@ def label_folders(images: Path) -> list[Path]:
     if not images.name.lower().startswith("images"):
         return []
     wanted = [word + images.name.lower().removeprefix("images") for word in _LABEL_FOLDERS]
-    beside = {name.lower(): images.parent / name for name in listing(images.parent)[1]}
+    beside = {path.name.lower(): path for path in listing(images.parent).paths}
     return [beside[name] for name in wanted if name in beside and beside[name].is_dir()]
 
 
@@ -38,25 +31,24 @@ def label_folders(images: Path) -> list[Path]:
 def _labelled(images: Listing, places: tuple[Listing, ...]) -> frozenset[str]:
     """The cases that have labels, in these places or among the images."""
     labels = []
-    for folder, names in (*places, images):
-        for file in (folder / name for name in names if ending_of(Path(name))):
+    for place in (*places, images):
+        for file in filter(ending_of, place.paths):
             if format_of(file).drawn:
                 labels += [] if summary(file).foreign else entries(file)
-            elif folder != images[0] or mask_words(file):
+            elif place.source != images.source or mask_words(file):
                 labels.append(file)
     return frozenset(core_name(bare_name(file)) for file in labels)
 
 
 def _label_listings(folder: Path, labels: Path | None) -> tuple[Listing, ...]:
     places = [labels] if labels else label_folders(folder)
-    return tuple(listing(p) if p.is_dir() else (p.parent, (p.name,)) for p in places)
+    return tuple(listing(place) for place in places)
 
 
 def _runs(images: Listing) -> dict[str, list[Path]]:
     """Files that are numbered from _0000 on, by the name that they share."""
     numbered = defaultdict[tuple[str, str], dict[int, Path]](dict)
-    for name in images[1]:
-        file = images[0] / name
+    for file in images.paths:
         match = ending_of(file) and _NUMBERED.fullmatch(bare_name(file))
         if match and not (format_of(file).drawn or format_of(file).series):
             numbered[match[1], ending_of(file)][int(match[2])] = file
@@ -93,7 +85,7 @@ def _cases(
     }
     # A case that has no label yet is like those that have one.
     counts = {len(files) for case, files in whole.items() if core_name(case) in labelled}
-    nnunet = images[0].name.lower() in _NNUNET
+    nnunet = images.source.name.lower() in _NNUNET
     return {files[0]: files for files in whole.values() if nnunet or len(files) in counts}
 
 

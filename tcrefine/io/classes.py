@@ -1,6 +1,5 @@
 """Numbers for the names of classes, which agree across a folder."""
 
-import os
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
@@ -9,24 +8,18 @@ from functools import lru_cache
 from itertools import count
 from pathlib import Path
 
+from tcrefine.io.listings import Listing, Stamp, listing, stamp
 from tcrefine.io.values.labels import IGNORE
 
 Claim = tuple[str, int | None]  # a class's name, and the number that a file gives it
-Stamp = tuple[int, int, int]
 
-UNCLASSIFIED = "unclassified"
+UNCLASSIFIED, IGNORED = "unclassified", "__ignore__"
 # As labelme and QuPath spell them.
 _RESERVED = {
     **dict.fromkeys(("background", "_background_", "__background__"), 0),
-    **dict.fromkeys(("__ignore__", "ignore*"), IGNORE),
+    **dict.fromkeys((IGNORED, "ignore*"), IGNORE),
 }
 _NUMBER, _COLOUR = re.compile(r"[1-9][0-9]{0,8}"), re.compile(r"#(?!0{6})[0-9a-fA-F]{6}")
-
-
-def stamp(path: Path) -> Stamp:
-    """Changes when the file does."""
-    status = path.stat()
-    return status.st_mtime_ns, status.st_size, status.st_ino
 
 
 def class_name(given: object) -> str:
@@ -39,16 +32,17 @@ def are_colours(names: Iterable[str]) -> bool:
     return {bool(_COLOUR.fullmatch(name)) for name in names} == {True}
 
 
-def _spelt(name: str) -> int | None:
+def spelt(name: str) -> int | None:
     if _COLOUR.fullmatch(name):
         return int(name[1:], 16)
     return int(name) if _NUMBER.fullmatch(name) else _RESERVED.get(name.lower())
 
 
-def numbered(claims: Iterable[Claim]) -> dict[str, int]:
+def numbered(claims: Iterable[Claim], fixed: dict[str, int] | None = None) -> dict[str, int]:
     """A name that spells a number has it. Others keep theirs if it is free, or take the lowest."""
     claims = set(claims)
-    numbers = {name: number for name, _ in claims if (number := _spelt(name)) is not None}
+    numbers = {name: number for name, _ in claims if (number := spelt(name)) is not None}
+    numbers |= fixed or {}
     taken = set(numbers.values())
     for number, name in sorted((n, name) for name, n in claims if n and 0 < n < 2**31):
         if name not in numbers and number not in taken:
@@ -64,14 +58,13 @@ def names_of(numbers: dict[str, int]) -> dict[int, str]:
 
 @lru_cache(8)
 def _folder(
-    folder: Path, names: tuple[str, ...], claims: Callable[[Path], Iterable[Claim]]
-) -> tuple[dict[str, Stamp], dict[str, int]]:
-    stamps: dict[str, Stamp] = {}
-    found: set[Claim] = set()
-    for name in names:
+    files: Listing, endings: tuple[str, ...], claims: Callable[[Path], Iterable[Claim]]
+) -> tuple[dict[Path, Stamp], dict[str, int]]:
+    stamps, found = dict[Path, Stamp](), set[Claim]()
+    for path in (path for path in files.paths if path.name.lower().endswith(endings)):
         with suppress(Exception):  # a damaged file is named when it is itself read
-            stamps[name] = stamp(folder / name)
-            found.update(claims(folder / name))
+            stamps[path] = stamp(path)
+            found.update(claims(path))
     return stamps, numbered(found)
 
 
@@ -79,8 +72,7 @@ def folder_numbers(
     path: Path, endings: tuple[str, ...], claims: Callable[[Path], Iterable[Claim]]
 ) -> dict[str, int]:
     """The numbers of the classes in this file and in those beside it with one of these endings."""
-    names = {n for n in os.listdir(path.parent) if n[0] != "." and n.lower().endswith(endings)}
-    key = path.parent.resolve(), tuple(sorted({path.name, *names})), claims
-    if _folder(*key)[0].get(path.name) != stamp(path):
+    key = listing(path.parent), endings, claims
+    if _folder(*key)[0].get(path) != stamp(path):
         _folder.cache_clear()
-    return _folder(*key)[1]
+    return numbered(claims(path), _folder(*key)[1])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pycocotools import mask as coco
 
-from tcrefine.io.classes import class_name
+from tcrefine.io.classes import IGNORED, class_name
 from tcrefine.io.shapes import (
     Drawing,
     Patch,
@@ -15,6 +15,7 @@ from tcrefine.io.shapes import (
     Size,
     as_points,
     check_outline,
+    polygon,
     stated_size,
 )
 
@@ -27,6 +28,8 @@ def _polygons(outlines: list[Any], size: Size) -> Patch:
         raise ValueError("a polygon has an odd number of coordinates.")
     rings = [as_points(np.reshape(ring, (-1, 2))) for ring in outlines if np.size(ring) >= 6]
     points = np.concatenate([*rings, np.zeros((0, 2))])
+    if np.abs(points).max(initial=0) > 3 * max(size):  # pycocotools would walk all the way there
+        return polygon(rings, size)
     corner = np.floor(points.min(0, initial=max(size)) - 1).clip(0).astype(int)
     width, height = np.minimum(np.ceil(points.max(0, initial=0) + 1), size[::-1]) - corner
     if not rings or min(width, height) < 1:
@@ -97,14 +100,18 @@ def from_coco(document: Any) -> Drawing:
     if len(sheets) < len(document["images"]):
         raise ValueError("two of its images have the same id. Number them apart.")
     used = set()
+    # CVAT calls every brush mask a crowd, and some scripts every run-length mask.
+    crowds = not all(a.get("iscrowd") for a in document["annotations"])
     for annotation in document["annotations"]:
         if sheet := sheets.get(str(annotation["image_id"])):  # a subset may keep the others'
             used.add(category := str(annotation["category_id"]))
             name = names.setdefault(category, category)
+            if crowds and annotation.get("iscrowd") in (1, "1") and "attributes" not in annotation:
+                name = IGNORED
             sheet.shapes.append(_shape(name, annotation.get("segmentation")))
     classes = [
         (name, int(key) if key.isdecimal() else None)
         for key, name in names.items()
         if key in used or key != "0"  # some tools list the data set itself as category 0
     ]
-    return Drawing(list(sheets.values()), classes, collection=True)
+    return Drawing(list(sheets.values()), [*classes, (IGNORED, None)], collection=True)

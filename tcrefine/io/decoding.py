@@ -1,5 +1,6 @@
 """Reading the stored values of any image file, or of a .npy array."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +77,16 @@ def _read_with_pillow(path: Path, head: bytes) -> Raster:
             orientation=orientation,
             lossy=lossy or (file.format == "WEBP" and _is_lossy_webp(path.read_bytes())),
         )
+
+
+def stored_shape(path: Path) -> tuple[int, int] | None:
+    """The height and width of a picture before its EXIF rotation, if that exchanges them."""
+    with suppress(Exception), Image.open(path, formats=(*_FORMATS, "TIFF")) as file:
+        if file.format == "PNG" and "exif" not in file.info:  # a search would decode it all
+            return None
+        if known_orientation((tags := file.getexif()).get(ExifTags.Base.Orientation)) > 4:
+            return (tags[257], tags[256]) if file.format == "TIFF" else (file.height, file.width)
+    return None
 
 
 def read_npy(path: Path, shape: tuple[int, ...]) -> Raster:

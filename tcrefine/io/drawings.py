@@ -10,11 +10,12 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from tcrefine.io.classes import Claim, Stamp, folder_numbers, names_of, numbered, stamp
+from tcrefine.io.classes import Claim, folder_numbers, names_of, numbered
 from tcrefine.io.coco import from_coco, is_coco
 from tcrefine.io.documents import load_json
 from tcrefine.io.geojson import from_geojson, is_geojson
 from tcrefine.io.labelme import from_labelme, is_labelme
+from tcrefine.io.listings import Stamp, stamp
 from tcrefine.io.rasters import Raster
 from tcrefine.io.shapes import Drawing, Sheet, painted
 

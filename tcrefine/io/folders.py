@@ -5,13 +5,16 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from tcrefine.io.cases import channel_files, channel_groups, label_folders, listing, series_files
+from tcrefine.io.cases import channel_files, channel_groups, label_folders, series_files
 from tcrefine.io.drawings import entries, holder, summary
 from tcrefine.io.formats import bare_name, ending_of, format_of
+from tcrefine.io.listings import listing
 from tcrefine.io.names import Index, closest, mask_words, name_key, same_file
+from tcrefine.io.nrrds import detached_data
 from tcrefine.io.series import is_dicom, sort_dicom
 
 _FLAT = 0.9  # the share of a mask's pixels, at least, that equal their neighbour
+_DERIVED = (".overlay", ".probability")  # what the commands write beside a mask
 _SNIFFED = 4  # files of a subfolder
 
 
@@ -26,7 +29,7 @@ def stem(path: Path, *, channels: int | None = None, labels: Path | None = None)
 
 
 def _paths(folder: Path) -> list[Path]:
-    return [folder / name for name in listing(folder)[1]]
+    return list(listing(folder).paths)
 
 
 def _holds_dicom(folder: Path) -> bool:
@@ -56,7 +59,7 @@ def _jsons(folder: Path) -> list[Path]:
     return [f for f in _paths(folder) if ending_of(f) and format_of(f).drawn and not f.is_dir()]
 
 
-def _drawings(folder: Path) -> list[Path]:
+def drawings_in(folder: Path) -> list[Path]:
     """A path for each image that a JSON file labels. A damaged file is listed, to be named."""
     return [e for file in _jsons(folder) if not summary(file).foreign for e in entries(file)]
 
@@ -83,6 +86,37 @@ def files_in(path: Path, *, channels: int | None = None, labels: Path | None = N
     return found
 
 
+def images_for(folder: Path, labels: Path) -> list[Path]:
+    """`files_in`, and the images that a COCO file places in the folders below."""
+    if not (folder.is_dir() and labels.is_file() and summary(labels).collection):
+        return files_in(folder, labels=labels)
+    below = (f for f in folder.rglob("[!.]*") if ending_of(f) and not format_of(f).drawn)
+    index, listed = Index(below), set[Path]()
+    for entry in entries(labels):
+        named = folder / entry.relative_to(labels)
+        if len(found := [named] if named.is_file() else closest(index.nearest(entry), entry)) > 1:
+            raise FileNotFoundError(
+                f"{entry.name} in {labels.name} could be {found[0]} or {found[1]}. Give its folder "
+                "in its file_name."
+            )
+        listed.update(file for file in found if file.parent != folder or named.is_file())
+    moved = {file.name for file in listed if file.parent != folder}
+    if moved and not _rasters(folder):
+        return sorted(listed)
+    here = {f for f in files_in(folder, labels=labels) if f in listed or f.name not in moved}
+    return sorted(here | {file for file in listed if file.parent != folder})
+
+
+def source_files(
+    path: Path, *, channels: int | None = None, labels: Path | None = None
+) -> list[Path]:
+    """The files on disk that an image or a mask is read from."""
+    if path.is_dir():
+        return list(filter(is_dicom, _paths(path)))
+    files = [holder(file) for file in channel_files(path, channels, labels)]
+    return files + [data for file in files if (data := detached_data(file))]
+
+
 def _is_drawn_on(file: Path, drawing: Path) -> bool:
     """Whether a file beside a drawing of its name is the image, and not the same labels again."""
     about = summary(holder(drawing))
@@ -100,7 +134,8 @@ def labels_in(path: Path) -> list[Path]:
     """One path for each labelled case, which `read_labels` takes."""
     if not path.is_dir():
         return entries(path) if format_of(path).drawn else [path]
-    rasters, drawings = _rasters(path), _drawings(path)
+    rasters = [file for file in _rasters(path) if not bare_name(file).endswith(_DERIVED)]
+    drawings = drawings_in(path)
     drawn = Index(drawings)
     images = {f for f in rasters if (near := drawn.nearest(f)) and _is_drawn_on(f, near[0])}
     masks = [file for file in rasters if file not in images]
@@ -109,13 +144,15 @@ def labels_in(path: Path) -> list[Path]:
     if masks and all(summary(holder(drawing)).damaged for drawing in drawings):
         return masks  # nothing shows that such JSON was meant as labels
     masked = Index(masks)
-    drawings = [d for d in drawings if not masked.nearest(d) and d == _best(drawn.alike(d), d)[0]]
+    drawings = [
+        d for d in drawings if not masked.nearest(d) and d == best_drawings(drawn.alike(d), d)[0]
+    ]
     if not masks + drawings:
         raise _nothing_in(path)
     return sorted(masks + drawings)
 
 
-def _best(drawings: list[Path], file: Path) -> list[Path]:
+def best_drawings(drawings: list[Path], file: Path) -> list[Path]:
     """Of several formats, a file of its own is the one that a person corrects; labelme's first."""
 
     def rank(drawing: Path) -> int:
@@ -128,10 +165,10 @@ def _best(drawings: list[Path], file: Path) -> list[Path]:
 def _labels_for(images: Path, folder: Path) -> Path | None:
     places = label_folders(images)
     for place in places:
-        if _rasters(place) or _drawings(place):
+        if _rasters(place) or drawings_in(place):
             return place
     for place in dict.fromkeys((images, folder, folder / "annotations")):
-        if place.is_dir() and (files := {holder(entry) for entry in _drawings(place)}):
+        if place.is_dir() and (files := {holder(entry) for entry in drawings_in(place)}):
             only = min(files)
             return only if len(files) == 1 and summary(only).collection else place
     # COCO's own layout keeps a file for each split above the splits.
@@ -146,8 +183,8 @@ def labelled_folders(folder: Path) -> tuple[Path, Path]:
     """Where a data folder, or one split of it, keeps its images, and their folder or COCO file."""
     inside = {path.name.lower(): path for path in _paths(folder) if path.is_dir()}
     images = inside.get("images") or inside.get("imagestr") or folder
-    labels = _labels_for(images, folder) if images != folder or _rasters(folder) else None
-    if labels is None:
+    labels = _labels_for(images, folder)
+    if labels is None or not (images != folder or labels.is_file() or _rasters(folder)):
         raise FileNotFoundError(
             f"{folder / ('images' if images == folder else 'masks')} is missing. Give a folder "
             "that holds images/ and masks/, or images with their labelme, COCO or GeoJSON files; "
@@ -160,12 +197,15 @@ class Partners:
     """Finds the file in a folder that goes with another, by name, wherever only one can.
 
     The folder may hold images or labels. `labels` says the latter, for one that holds images too.
+    `files` are its images, if those are known.
     """
 
-    def __init__(self, path: Path, *, labels: bool = False) -> None:
+    def __init__(
+        self, path: Path, *, labels: bool = False, files: list[Path] | None = None
+    ) -> None:
         self.path, self._askers = path, dict[Path, Index]()
         self._beside: dict[Path, Index] = {}
-        rasters = _rasters(path) if path.is_dir() else [path]
+        rasters = files or (_rasters(path) if path.is_dir() else [path])
         self._single = rasters == [path]
         if not (rasters or self._drawings):
             raise _nothing_in(path)
@@ -176,7 +216,7 @@ class Partners:
     @cached_property
     def _drawings(self) -> list[Path]:
         if self.path.is_dir():
-            return _drawings(self.path)
+            return drawings_in(self.path)
         return entries(self.path) if format_of(self.path).drawn else []
 
     @cached_property
@@ -184,6 +224,10 @@ class Partners:
         return Index(self._drawings)
 
     def of(self, file: Path) -> Path:
+        return holder(self.entry(file))
+
+    def entry(self, file: Path) -> Path:
+        """Of a COCO file, the part for that one image."""
         if self._single and self._drawings in ([], [self.path]):
             return self.path
         found = self._candidates(file)
@@ -199,36 +243,27 @@ class Partners:
             )
         if name_key(bare_name(found[0])) != name_key(bare_name(file)) and file.exists():
             self._check_rivals(file, found[0])
-        return holder(found[0])
+        return found[0]
 
     def _candidates(self, file: Path) -> list[Path]:
         """Rasters come before drawings, which may be no more than their exported contours."""
         found = [] if self._single else self._index.nearest(file)
+        if len({other.parent for other in found}) > 1:
+            found = closest(found, file)
         if found and not (self._drawn.nearest(file) and self._is_twin(found[0], file)):
-            self._note_newer(found[0])
             return found
         if found := self._drawn.nearest(file):
-            return _best(found, file)
+            return best_drawings(found, file)
         if file.parent not in self._beside:
             paired = not format_of(file).drawn and file.exists()
             paired = paired and self.path in label_folders(file.parent)
-            self._beside[file.parent] = Index(_drawings(file.parent) if paired else [])
-        return _best(self._beside[file.parent].nearest(file), file)
+            self._beside[file.parent] = Index(drawings_in(file.parent) if paired else [])
+        return best_drawings(self._beside[file.parent].nearest(file), file)
 
     def _is_twin(self, other: Path, file: Path) -> bool:
         """Whether both are images of this folder, as a.png and a.jpg may be."""
         here = same_file(self.path / file.name, file) and not format_of(file).drawn
         return here and mask_words(other) <= mask_words(file)
-
-    def _note_newer(self, mask: Path) -> None:
-        for drawing in self._drawn.nearest(mask):
-            newer = drawing.exists() and drawing.stat().st_mtime > mask.stat().st_mtime + 2
-            if newer and not _is_drawn_on(mask, drawing):
-                warnings.warn(
-                    f"{mask.name} is used, though {drawing.name} is newer. To use that, remove "
-                    f"{mask.name}.",
-                    stacklevel=4,
-                )
 
     def _check_unread(self, file: Path) -> None:
         """Raise the error of a JSON file that may have been meant for this one."""
@@ -241,7 +276,7 @@ class Partners:
     def _check_rivals(self, file: Path, partner: Path) -> None:
         if file.parent not in self._askers:
             drawn = format_of(file).drawn
-            self._askers[file.parent] = Index((_drawings if drawn else _rasters)(file.parent))
+            self._askers[file.parent] = Index((drawings_in if drawn else _rasters)(file.parent))
         askers = self._askers[file.parent]
         for rival in askers.nearest(partner):
             if name_key(bare_name(rival)) != name_key(bare_name(file)):
@@ -249,17 +284,10 @@ class Partners:
                     f"{partner} could go with {file.name} or with {rival.name}. Give each a "
                     "partner of exactly its own name."
                 )
-        for number in "12":
-            for extra in self._index.files.get((1, f"{name_key(bare_name(partner))}_{number}"), ()):
-                if all(same_file(other, partner) for other in askers.nearest(extra)):
-                    warnings.warn(
-                        f"{extra.name} is not used. Join it into {partner.name} if it belongs.",
-                        stacklevel=3,
-                    )
 
     def askers_in(self, path: Path) -> list[Path]:
         """The cases of `path`; if it is this same folder, without the files named as its masks."""
-        files = files_in(path, labels=self.path)
+        files = images_for(path, self.path)
         if not (path.is_dir() and self.path.is_dir() and path.samefile(self.path)):
             return files
         every = Index(files)

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from tcrefine._types import Array, Bools
+from tcrefine._types import Bools
 from tcrefine.io.folders import labels_in
 from tcrefine.io.lossy import solid_levels
 from tcrefine.io.masks import Mask
@@ -84,17 +84,3 @@ def unknown_pixels(
             "'ignore'. If it is the object, pass --ignore none, or give it a class's number."
         )
     return np.asarray(values == label)
-
-
-def comparable_labels(
-    mask: Mask, ignore: Ignore = "auto", *, classes: int = 1, folder: Path | None = None
-) -> Array:
-    """Labels with `IGNORE` where unknown, and 1 for the object of a black-and-white mask."""
-    labels = mask.hard()
-    labels = labels.astype(np.int32 if labels.max() < 2**31 else np.int64)
-    unknown = unknown_pixels(mask, ignore, classes=classes, folder=folder)
-    if unknown is not None:
-        labels[unknown] = IGNORE
-    elif distinct(labels).tolist() in ([0, 255], [255], [0, 65535], [65535]):
-        labels = np.minimum(labels, 1)
-    return np.maximum(labels, IGNORE)

@@ -90,11 +90,11 @@ def from_numbers(values: Array, kind: str) -> Array:
         smooth = without_ripple(values.astype(np.uint8)[..., None])
         if smooth is not None:
             return smooth[..., 0]
-    if kind != "auto":
+    if kind == "labels":
         return values
     if (plain := _black_and_white(values, levels)) is not None:
         return plain
-    soft = softness(values)
+    soft = softness(values) if kind == "auto" else 0
     if 0.2 < soft < 0.8:
         raise ValueError(
             f"its {len(levels)} grey levels could be labels or probabilities. "

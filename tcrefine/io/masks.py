@@ -3,79 +3,26 @@
 docs/files.md lists the rules, in the order of `_from_raster`.
 """
 
-import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tcrefine._types import Array
 from tcrefine.io.classes import are_colours
 from tcrefine.io.levels import LARGEST_STRAY, from_numbers
-from tcrefine.io.lossy import packed, snap_colours, solid_levels, unpacked, without_ripple
+from tcrefine.io.lossy import packed, snap_colours, solid_levels, without_ripple
 from tcrefine.io.rasters import Raster, turned
+from tcrefine.io.records import Mask, Record, swapped
 from tcrefine.io.stacks import border, from_stack
 from tcrefine.io.values.intensities import full_range
-from tcrefine.io.values.labels import VOID, distinct
+from tcrefine.io.values.labels import VOID, distinct, relabelled
 from tcrefine.io.values.resizing import resize_labels, resize_planes
 
-if TYPE_CHECKING:
-    from tcrefine.io.records import Record
+__all__ = ["Mask", "as_mask", "fit_to", "in_colours", "joined", "same_aspect"]
 
 _SHARP = 0.7
 _FAINT = 40  # of 255
-
-
-@dataclass(frozen=True)
-class Mask:
-    """A mask file's content, and the style to write its result in.
-
-    `values` are bool, labels with background 0, or float probabilities. A colour's label is its
-    number 0xRRGGBB. Where the file's background is not 0, that value and 0 are swapped.
-    """
-
-    values: Array
-    palette: Array | None = None  # (N, 4), RGBA
-    coloured: bool = False
-    background: int = 0
-    turned: bool = False  # by the file's own EXIF
-    volume: bool = False  # whether a third axis is slices, and not classes
-    names: dict[int, str] = field(default_factory=dict)  # of its labels, where the format has them
-    objects: Array | None = None  # a number for each object, where the format keeps them apart
-    record: "Record | None" = None  # of the file itself, to lay another mask on
-
-    @property
-    def is_soft(self) -> bool:
-        return self.values.dtype.kind == "f"
-
-    def hard(self) -> Array:
-        if not self.is_soft:
-            return self.values
-        single = self.values.ndim == 2 + self.volume
-        return np.asarray(self.values > 0.5 if single else self.values.argmax(-1))
-
-    def stored(self, labels: Array) -> Array:
-        """Labels as this file would store them. Bool is 0 and 255, or 1-bit if this was."""
-        labels = _swap(labels, self.background)
-        if labels.dtype == bool and self.values.dtype != bool:
-            return labels * np.uint8(255)
-        return unpacked(labels) if self.coloured else labels
-
-    def colours(self, labels: Array) -> Array:
-        """The colours (N, 3) that some of its labels are shown in."""
-        stored = _swap(labels.astype(np.int64), self.background)
-        if self.palette is not None:
-            return np.asarray(self.palette[stored, :3])
-        if self.coloured:
-            return unpacked(stored)
-        return np.stack([stored * (255 if self.hard().dtype == bool else 1)] * 3, 1)
-
-
-def _swap(labels: Array, value: int) -> Array:
-    if value == 0:
-        return labels
-    return np.where(labels == value, 0, np.where(labels == 0, value, labels)).astype(labels.dtype)
 
 
 def _has_colour(pixels: Array, lossy: bool) -> bool:
@@ -104,22 +51,23 @@ def _from_colours(pixels: Array, kind: str, lossy: bool) -> Mask:
     if labels.all():  # without black, the background is what most of the border shows
         values, counts = np.unique(border(labels), return_counts=True)
         background = int(values[counts.argmax()])
-    return Mask(_swap(labels, background), coloured=True, background=background)
+    return Mask(swapped(labels, background), coloured=True, background=background)
 
 
-def _shown_background(indices: Array, palette: Array) -> int:
+def _shown_background(indices: Array, palette: Array, kind: str) -> int:
     """0, unless an optimiser has plainly moved the black that surrounds everything from there."""
     edge = border(indices)
     index = int(np.bincount(edge).argmax())
     if index in (0, VOID) or palette[index, :3].any() or not palette[0, :3].any() or indices.all():
         return 0
-    background = index if np.mean(edge == index) >= 0.9 else 0
-    warnings.warn(
-        f"the palette has black at index {index}, and index {background} is taken as the "
-        "background. If that is wrong, save the mask as grey levels.",
-        stacklevel=2,
-    )
-    return background
+    if np.mean(edge == index) >= 0.9 or len(distinct(indices)) == 2:
+        return index
+    if kind == "auto":
+        raise ValueError(
+            f"its background may be index 0, or the black at index {index}. Pass --mask-kind "
+            "labels for the first, or save it in RGB for the second."
+        )
+    return 0
 
 
 def _from_palette(indices: Array, palette: Array, kind: str) -> Mask:
@@ -137,11 +85,11 @@ def _from_palette(indices: Array, palette: Array, kind: str) -> Mask:
         return Mask(from_numbers(indices, kind))
     clear = used[(opacity == 0) & ((used != VOID) | (len(used) == 2))]
     if not np.isin(clear, np.r_[0, border(indices)]).any():
-        background = _shown_background(indices, palette)
+        background = _shown_background(indices, palette, kind)
     else:
         background = int(clear[0])
         indices = np.where(np.isin(indices, clear), clear[0], indices)
-    return Mask(_swap(indices, background), palette, background=background)
+    return Mask(swapped(indices, background), palette, background=background)
 
 
 def _from_lossy_grey(values: Array, kind: str) -> Array:
@@ -175,7 +123,9 @@ def _from_raster(raster: Raster, kind: str) -> Mask:
             "it is a stack of pages, which may be slices or times. Save one file for each, or a "
             "NIfTI volume. If each page is an object, pass --mask-kind instances."
         )
-    if values.ndim == 3 and (raster.planes != "colours" or kind == "instances"):
+    if values.ndim == 3 and (
+        raster.planes != "colours" or (kind == "instances" and values.max() == 1)
+    ):
         if raster.planes != "colours" and alpha is not None:
             values, alpha = np.dstack([values, alpha]), None
         if not (values == values[..., :1]).all():
@@ -207,13 +157,13 @@ def as_mask(raster: Raster, kind: str, path: Path) -> Mask:
         raise ValueError(f"Cannot use {path} as a mask: {error}") from None
 
 
-def _same_aspect(mask: tuple[int, ...], image: tuple[int, ...]) -> bool:
+def same_aspect(mask: tuple[int, ...], image: tuple[int, ...]) -> bool:
     """Whether one is the other scaled, with the smaller's sides rounded either way."""
     (h, w), (height, width) = sorted((mask[:2], image[:2]))
     return (h - 1) * width < (w + 1) * height and (w - 1) * height < (h + 1) * width
 
 
-def fit_to(mask: Mask, picture: "Record", frame: str = "auto") -> Mask:
+def fit_to(mask: Mask, picture: Record, frame: str = "auto") -> Mask:
     """Turn and resize a mask to lie on its image as displayed.
 
     `frame` says whether a mask with no EXIF of its own was made on the image as "displayed" or as
@@ -222,17 +172,16 @@ def fit_to(mask: Mask, picture: "Record", frame: str = "auto") -> Mask:
     values, objects, shape = mask.values, mask.objects, picture.shape
     if picture.orientation != 1 and not mask.turned:
         stored = turned(values, picture.orientation)
-        as_displayed, as_stored = (_same_aspect(v.shape, shape) for v in (values, stored))
+        as_displayed, as_stored = (same_aspect(v.shape, shape) for v in (values, stored))
         if frame == "auto" and as_displayed and as_stored:
-            warnings.warn(
-                "The image has an EXIF rotation and its mask has none, so the mask is taken to "
-                "match the image as displayed. Settle it with --mask-frame displayed or stored.",
-                stacklevel=2,
+            raise ValueError(
+                "The image has an EXIF rotation and its mask has none, so the mask may match it "
+                "either way. Say which with --mask-frame displayed or --mask-frame stored."
             )
         if frame == "stored" or (frame == "auto" and as_stored and not as_displayed):
             values = stored
             objects = None if objects is None else turned(objects, picture.orientation)
-    if not _same_aspect(values.shape, shape):
+    if not same_aspect(values.shape, shape):
         raise ValueError(
             f"The mask is {values.shape[1]} x {values.shape[0]} and the image "
             f"{shape[1]} x {shape[0]}, which is another shape. Check that they belong together, "
@@ -242,3 +191,31 @@ def fit_to(mask: Mask, picture: "Record", frame: str = "auto") -> Mask:
     if objects is not None:
         objects = resize_labels(objects, shape) * (values > 0)
     return replace(mask, values=values, objects=objects)
+
+
+def in_colours(mask: Mask, background: int | None) -> Mask:
+    """With its labels as colours on its folder's background, if that has colours."""
+    if background is None or mask.is_soft or mask.objects is not None:
+        return mask
+    labels = distinct(mask.values).astype(np.int64)
+    colours = swapped(packed(mask.colours(labels)), background)
+    values = relabelled(mask.values, dict(zip(labels.tolist(), colours.tolist(), strict=True)))
+    return replace(mask, values=values, palette=None, coloured=True, background=background)
+
+
+def joined(first: Mask, second: Mask, *, apart: bool) -> Mask:
+    """With the objects of a further mask of its image. `apart` gives them numbers of their own."""
+    if first.objects is not None or second.objects is not None:
+        raise ValueError("Only masks are joined. Put an image's shapes into one file.")
+    own, more = first.hard(), second.hard()
+    if own.shape != more.shape:
+        raise ValueError("Its masks differ in size. Save them alike.")
+    if apart:
+        more, own = (more > 0) * (more + np.int32(own.max())), own.astype(np.int32)
+    elif first.is_soft and first.values.shape == own.shape:
+        return replace(first, values=np.maximum(first.values, more > 0))
+    elif {int(part.max()) for part in (own, more)} <= {1, 255, 65535} and all(
+        len(distinct(part)) <= 2 for part in (own, more)
+    ):
+        more = (more > 0) * own.max()  # the one object, however each file spells it
+    return replace(first, values=np.where(own != 0, own, more))

@@ -32,6 +32,11 @@ def mask_words(file: Path) -> int:
     return len(_MASK_ROLE.findall(name_key(bare_name(file))))
 
 
+def ends_as_mask(name: str) -> bool:
+    """Not in "manual", whose number tells one person's outline from another's."""
+    return any(m.end() == len(name) and "manual" not in m[0] for m in _MASK_ROLE.finditer(name))
+
+
 def core_name(name: str) -> str:
     """In any case, and without the words that tell its role."""
     return "_".join(re.findall(r"[^-_. ]+", _ROLE.sub("_", name_key(name))))

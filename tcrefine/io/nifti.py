@@ -12,11 +12,20 @@ from nibabel.affines import voxel_sizes
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from tcrefine._types import Array
-from tcrefine.io.places import Grid
-from tcrefine.io.rasters import MOST_MODALITIES, Planes, Raster, check_held, inflated, on_grid
+from tcrefine.io.places import Grid, unsheared
+from tcrefine.io.rasters import (
+    MOST_MODALITIES,
+    TIMED,
+    Planes,
+    Raster,
+    check_held,
+    inflated,
+    on_grid,
+)
 from tcrefine.io.values.limits import MAX_VOXELS, check_size
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the low three bits of xyzt_units
+_SCANNER, _ALIGNED = 1, 2  # codes of a transform; higher ones are templates
 # All that an output takes from its input's header. The rest can name the patient.
 _GEOMETRY = (
     *("pixdim", "xyzt_units", "qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
@@ -24,25 +33,32 @@ _GEOMETRY = (
 )
 
 
-def _affine(file: Any) -> tuple[Array, str | None]:
-    """The affine to go by, and a note if the header contradicts itself."""
+def _affine(file: Any) -> Array:
+    """Sizes are the scanner's: an sform may lead to a template, or never have been filled in."""
     header, rank = file.header, min(len(file.shape), 3)
-    stated = np.r_[header["pixdim"][1 : rank + 1], voxel_sizes(file.affine)[rank:]]
-    if not (header["sform_code"] or header["qform_code"]):  # it says nothing of flips
-        return np.diag([*stated, 1]), None
     implied = voxel_sizes(file.affine)
-    if np.allclose(stated, implied, rtol=0.01, atol=0):
-        return file.affine, None
-    affine = file.affine
-    if np.allclose(implied, 1):  # nobody filled the sform in
-        affine = header.get_qform() if header["qform_code"] else affine * [*stated, 1]
-    sform, pixdim, chosen = (
-        " x ".join(f"{size:.4g}" for size in sizes)
-        for sizes in (implied, stated, voxel_sizes(affine))
+    stated = np.r_[header["pixdim"][1 : rank + 1], implied[rank:]]
+    if not (header["sform_code"] or header["qform_code"]):  # it says nothing of flips
+        return np.diag([*stated, 1])
+    mapped = header["sform_code"] > _ALIGNED
+    if np.allclose(stated, implied, rtol=0.01, atol=0) or (np.allclose(stated, 1) and not mapped):
+        return np.asarray(file.affine)
+    if mapped or np.allclose(implied, 1) or header["sform_code"] > header["qform_code"] == _SCANNER:
+        own = header.get_qform() if header["qform_code"] else file.affine * [*stated / implied, 1]
+        return np.asarray(own)
+    sform, pixdim = (" x ".join(f"{size:.4g}" for size in sizes) for sizes in (implied, stated))
+    raise ValueError(
+        f"its spacing is {sform} by its sform and {pixdim} by its pixdim. Mend the wrong one."
     )
-    return affine, (
-        f"a header gives the spacing as {sform} in its sform and as {pixdim} in its pixdim; "
-        f"{chosen} is used. If that is wrong, mend the header."
+
+
+def _is_timed(header: Any) -> bool:
+    """ITK gives a step of one second to any fourth axis, such as one of modalities."""
+    unit, step = int(header["xyzt_units"]) & 0x38, header["pixdim"][4]
+    return (
+        header["dim"][0] > 3
+        and header["dim"][4] > 1
+        and (unit in (16, 24) or (unit == 8 and step not in (0, 1)))
     )
 
 
@@ -61,6 +77,8 @@ def read_nifti(path: Path, _shape: tuple[int, ...]) -> Raster:
     if len(file.shape) < 2 or min(file.shape) < 1 or sum(n > 1 for n in file.shape[3:]) > 1:
         raise ValueError(f"its shape is {file.shape}. Save each 3D volume by itself.")
     check_size(file.shape, MAX_VOXELS)
+    if _is_timed(file.header):
+        raise ValueError(TIMED)
     values = _voxels(path, file)
     planes: Planes = "pages" if (*file.shape, 1, 1)[3] > MOST_MODALITIES else "channels"
     if values.dtype.names:
@@ -68,12 +86,10 @@ def read_nifti(path: Path, _shape: tuple[int, ...]) -> Raster:
     if values.dtype.kind not in "buif":
         raise ValueError(f"its voxels are {values.dtype}, not plain numbers.")
     values = values.reshape(*(*file.shape, 1)[:3], -1)
-    affine, note = _affine(file)
     unit = _MILLIMETRES.get(int(file.header["xyzt_units"]) & 7, 1)
     coded = bool(file.header["sform_code"] or file.header["qform_code"])
-    grid = Grid.of(affine, values.shape[:3], stated=coded, unit=unit)
-    raster = on_grid(values, replace(grid, header=file.header), planes)
-    return raster._replace(notes=(note,) if note else ())
+    grid = Grid.of(_affine(file), values.shape[:3], stated=coded, unit=unit)
+    return on_grid(values, replace(grid, header=file.header), planes)
 
 
 def write_nifti(path: Path, raster: Raster) -> None:
@@ -92,7 +108,11 @@ def write_nifti(path: Path, raster: Raster) -> None:
         header.set_data_dtype(values.dtype)
         for field in _GEOMETRY:
             header[field] = grid.header[field]
-        header["xyzt_units"] &= 0x3F  # libraries refuse the spare bits
+        # Libraries refuse the spare bits, and a fourth axis here is no time.
+        header["xyzt_units"] &= 0x3F if values.size == math.prod(values.shape[:3]) else 7
         second = isinstance(header, nibabel.Nifti2Header)
         file = (nibabel.Nifti2Image if second else nibabel.Nifti1Image)(values, None, header)
+    sform, code = file.header.get_sform(coded=True)
+    if code and not (file.header["qform_code"] or np.allclose(sform, unsheared(sform), atol=1e-4)):
+        file.set_qform(unsheared(sform), _SCANNER, update_affine=False)  # else ITK refuses it
     file.to_filename(path)

@@ -16,7 +16,15 @@ from nibabel.affines import voxel_sizes
 from tcrefine._types import Array
 from tcrefine.io.classes import Claim, class_name, folder_numbers, names_of
 from tcrefine.io.places import LPS, Grid
-from tcrefine.io.rasters import MOST_MODALITIES, Planes, Raster, check_held, inflated, on_grid
+from tcrefine.io.rasters import (
+    MOST_MODALITIES,
+    TIMED,
+    Planes,
+    Raster,
+    check_held,
+    inflated,
+    on_grid,
+)
 from tcrefine.io.units import millimetres
 from tcrefine.io.values.labels import distinct
 from tcrefine.io.values.limits import MAX_VOXELS, check_size
@@ -62,6 +70,14 @@ def _data_file(path: Path, header: dict[str, Any]) -> Path | None:
     if file.parent != path.parent or not file.is_file():
         raise ValueError(f"its data file {name!r} must be one file, beside it. Save it as .nrrd.")
     return file
+
+
+def detached_data(path: Path) -> Path | None:
+    """The file that holds the voxels of a .nhdr header."""
+    if path.suffix.lower() != ".nhdr":
+        return None
+    with path.open("rb") as stream:
+        return _data_file(path, _header(stream))
 
 
 def _voxels(stream: IO[bytes], header: dict[str, Any], held: int) -> Array:
@@ -185,9 +201,10 @@ def read_nrrd(path: Path, _shape: tuple[int, ...]) -> Raster:
     if segments := _segments(header):
         return _segmentation(path, values, segments, grid)
     kind = "" if axis is None else header.get("kinds", [""] * 4)[axis].lower()
-    timed = kind == "time" or (kind in ("", *_SPATIAL) and values.shape[3] > MOST_MODALITIES)
+    if kind == "time" and values.shape[3] > 1:
+        raise ValueError(TIMED)
     planes: Planes = "colours" if kind.startswith("rgb") else "channels"
-    planes = "pages" if timed and values.shape[3] > 1 else planes
+    planes = "pages" if kind in ("", *_SPATIAL) and values.shape[3] > MOST_MODALITIES else planes
     raster = on_grid(values[..., :3] if planes == "colours" else values, grid, planes)
     measured = raster.volume or {"space directions", "spacings"} & {*header}
     return raster if measured else raster._replace(spacing=None)

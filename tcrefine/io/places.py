@@ -1,14 +1,13 @@
 """Where a file's values lie in the world, and laying one file's values on another's."""
 
-import warnings
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import permutations, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from nibabel import Nifti1Header
-from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from nibabel.orientations import (
     apply_orientation,
     axcodes2ornt,
@@ -18,6 +17,7 @@ from nibabel.orientations import (
 )
 
 from tcrefine._types import Array
+from tcrefine.io.values.limits import MAX_VOXELS, check_size
 
 LPS = np.diag([-1.0, -1, 1, 1])  # from DICOM's and ITK's world to ours, and back
 _UNCHANGED = axcodes2ornt("RAS")
@@ -44,7 +44,8 @@ class Grid:
     stored_shape: tuple[int, ...]
     axes: Array  # how its own axes map to ours
     placed: bool  # whether it has a real orientation
-    header: Any = None  # a NIfTI file's, or an NRRD file's geometry
+    header: Any = None  # a NIfTI file's, or an NRRD file's geometry. Only DICOM has None
+    shuffled: bool = False  # whether its slices were numbered in another order than they lie in
 
     @classmethod
     def of(
@@ -96,6 +97,19 @@ class Grid:
     def spacing(self) -> tuple[float, ...]:
         return tuple(voxel_sizes(self.affine).tolist())
 
+    def covering(self, other: "Grid") -> "Grid":
+        """Itself, the other or a box around both, if either may have been cropped."""
+        if sorted(self.shape) == sorted(other.shape) or not _have_geometry(self, other):
+            return self
+        move = np.linalg.solve(self.stored_affine, other.stored_affine)
+        ends = np.rint(apply_affine(move, [(0, 0, 0), np.subtract(other.stored_shape, 1)]))
+        low, high = np.minimum(ends.min(0), 0), np.maximum(ends.max(0) + 1, self.stored_shape)
+        check_size(shape := tuple((high - low).astype(int).tolist()), MAX_VOXELS)
+        for grid in (self, other):
+            if sorted(grid.shape) == sorted(shape):
+                return grid
+        return Grid.of(self.stored_affine @ from_matvec(np.eye(3), low), shape, stated=True)
+
     def from_stored(self, values: Array) -> Array:
         return np.asarray(apply_orientation(values, self.axes))
 
@@ -113,57 +127,89 @@ def _offset(move: Array, shape: tuple[int, ...]) -> float:
     return float(np.abs(apply_affine(move, corners) - corners).max())
 
 
+def unsheared(affine: Array) -> Array:
+    """As ITK places the slices of a tilted gantry: stacked along their normal."""
+    axes, sides = np.linalg.qr(affine[:3, :3])
+    return np.asarray(
+        from_matvec(axes * np.sign(np.diag(sides)) * voxel_sizes(affine), affine[:3, 3])
+    )
+
+
+def _have_geometry(first: Grid, second: Grid) -> bool:
+    """A box that was cut from a bare array has the same axes, and a place within it."""
+    alike = np.allclose(first.stored_affine[:3, :3], second.stored_affine[:3, :3])
+    return (first.placed and second.placed) or (alike and (first.placed or second.placed))
+
+
 def _pasted(values: Array, move: Array, shape: tuple[int, ...]) -> Array | None:
-    """Values on the whole grid, if they are a box that was cut from it."""
-    start, shift = np.rint(move[:3, 3]).astype(int), np.eye(4)
-    end, shift[:3, 3] = start + values.shape[:3], -start
-    if start.min() < 0 or (end > shape).any():
+    """Values on a grid that shares their voxels, if either box holds all that matters."""
+    start = np.rint(move[:3, 3]).astype(int)
+    if _offset(from_matvec(np.eye(3), -start) @ move, values.shape[:3]) > _SAME_PLACE:
         return None
-    if _offset(shift @ move, values.shape[:3]) > _SAME_PLACE:
+    low, high = np.maximum(start, 0), np.minimum(start + values.shape[:3], shape)
+    part = values[tuple(map(slice, low - start, high - start))]
+    lost = part.shape[:3] != shape and np.count_nonzero(part) < np.count_nonzero(values)
+    if (high <= low).any() or lost:
         return None
-    return np.pad(values, [*zip(start, shape - end, strict=True), *[(0, 0)] * (values.ndim - 3)])
+    return np.pad(part, [*zip(low, shape - high, strict=True), *[(0, 0)] * (values.ndim - 3)])
 
 
 def _same_header(mask: Grid, scan: Grid) -> bool:
-    """A copied affine may have lost the units or the pixdim that went with it."""
+    """A copied affine may have lost the units, the pixdim or the shear that went with it."""
     first, second = (
-        grid.header.get_best_affine()
-        if isinstance(grid.header, Nifti1Header)
-        else grid.stored_affine
+        unsheared(
+            grid.header.get_best_affine()
+            if isinstance(grid.header, Nifti1Header)
+            else grid.stored_affine
+        )
         for grid in (mask, scan)
     )
-    return bool(np.allclose(first, second, atol=1e-4))
+    return bool(np.allclose(first, second, atol=1e-3))
+
+
+def _orders(mask: Grid, scan: Grid) -> list[tuple[int, ...]]:
+    """The ways in which the axes of a file with no geometry may be those of the other."""
+    orders = {  # an axis of length 1 may go anywhere
+        tuple(axis for axis in order if mask.stored_shape[axis] > 1): order
+        for order in permutations(range(3))
+        if tuple(mask.stored_shape[axis] for axis in order) == scan.stored_shape
+    }
+    # DICOM has no voxel order of its own, but ITK gives it ours.
+    by_itk = (np.diag(mask.stored_affine)[:2] < 0).all()
+    if mask.stored_shape == scan.stored_shape and (scan.header is not None or by_itk):
+        return [(0, 1, 2)]
+    return [*orders.values()] * (1 + scan.shuffled)
 
 
 def laid_on(
     values: Array, mask: Grid, scan: Grid, paths: tuple[Path, Path], *, cropped: bool = False
 ) -> Array:
-    """Values on the grid `mask`, moved to `scan`. If `cropped`, they may cover only a box of it."""
+    """Values on the grid `mask`, moved to `scan`. If `cropped`, one may be a box in the other."""
     move = np.linalg.solve(scan.affine, mask.affine)
     turn = io_orientation(move)
     upright = np.asarray(apply_orientation(values, turn))
-    move, same_shape = move @ inv_ornt_aff(turn, mask.shape), upright.shape[:3] == scan.shape
-    if same_shape and _offset(move, scan.shape) <= _SAME_PLACE:
+    move, (first, second) = move @ inv_ornt_aff(turn, mask.shape), (path.name for path in paths)
+    same_shape, has_order = upright.shape[:3] == scan.shape, scan.header is not None
+    if same_shape and _offset(move, scan.shape) <= _SAME_PLACE and (mask.placed or has_order):
         return upright
-    if cropped and (whole := _pasted(upright, move, scan.shape)) is not None:
-        return whole
-    by_voxel = mask.stored_shape == scan.stored_shape
-    if not (by_voxel or mask.shape == scan.shape):
+    if mask.stored_shape == scan.stored_shape and mask.placed and _same_header(mask, scan):
+        return scan.from_stored(mask.as_stored(values))
+    if (
+        cropped
+        and _have_geometry(mask, scan)
+        and (part := _pasted(upright, move, scan.shape)) is not None
+    ):
+        return part
+    if mask.placed and scan.placed:
         raise ValueError(
-            f"{paths[0]} has shape {mask.stored_shape}, and {paths[1]} {scan.stored_shape}. "
-            "Resample the first onto the second."
+            f"{first} and {second} lie in different places, or on different grids: up to "
+            f"{_offset(move, scan.shape):.3g} voxels apart. Resample the first onto the second or, "
+            "if they match voxel for voxel, save it with the second's affine."
         )
-    if not (by_voxel and _same_header(mask, scan)):
-        if mask.placed and scan.placed:
-            raise ValueError(
-                f"{paths[0]} and {paths[1]} lie in different places: their affines are up to "
-                f"{_offset(move, scan.shape):.3g} voxels apart. Resample the first onto the "
-                "second or, if they match voxel for voxel, save it with the second's affine."
-            )
-        whose = "the mask's header" if scan.placed else "a header"
-        warnings.warn(
-            f"{whose} has no real orientation, so the two volumes are matched voxel for voxel. "
-            "Save both with the scan's affine to be sure.",
-            stacklevel=3,
+    if len(orders := _orders(mask, scan)) != 1:
+        raise ValueError(
+            f"{second if mask.placed else first} has no place in space, and {first}'s shape "
+            f"{mask.stored_shape} fits {second}'s {scan.stored_shape} in "
+            f"{'several ways' if orders else 'no way'}. Save the mask with the scan's affine."
         )
-    return scan.from_stored(mask.as_stored(values)) if by_voxel else values
+    return scan.from_stored(mask.as_stored(values).transpose(*orders[0], *range(3, values.ndim)))

@@ -18,6 +18,7 @@ from tcrefine.io.values.limits import MAX_PIXELS
 # What a third axis holds: a picture's colours, other planes of one picture, or separate pictures.
 Planes = Literal["colours", "channels", "pages"]
 MOST_MODALITIES = 8  # a longer fourth axis of a scan is time
+TIMED = "it holds frames in time. Save each frame as a file of its own."
 _CHUNK = 2**24  # bytes
 
 

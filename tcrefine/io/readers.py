@@ -8,13 +8,14 @@ import numpy as np
 
 from tcrefine._types import Array
 from tcrefine.io.cases import channel_files
-from tcrefine.io.classes import Stamp, stamp
 from tcrefine.io.drawings import entries, holder, summary
 from tcrefine.io.formats import format_of
-from tcrefine.io.masks import Mask, as_mask, fit_to
+from tcrefine.io.listings import Stamp, stamp
+from tcrefine.io.masks import as_mask, fit_to
 from tcrefine.io.names import Index, closest
 from tcrefine.io.places import Grid, laid_on
-from tcrefine.io.records import Record
+from tcrefine.io.rasters import on_grid
+from tcrefine.io.records import Mask, Record
 
 
 def _moved(values: Array, own: Record, like: Record, *, cropped: bool = False) -> Array:
@@ -94,14 +95,24 @@ def read_labels(
     if like is None:
         return mask
     if mask.record and _are_scans(mask.record, like):
-        if mask.objects is None:
-            values, objects = _moved(mask.values, mask.record, like), None
-        else:  # 3D Slicer may store only the box around its segments
-            both = np.stack([mask.values, mask.objects], -1)
-            values, objects = np.moveaxis(_moved(both, mask.record, like, cropped=True), -1, 0)
+        values, objects = (
+            None if part is None else _moved(part, mask.record, like, cropped=True)
+            for part in (mask.values, mask.objects)
+        )
+        assert values is not None
         return replace(mask, values=values, objects=objects, volume=like.axes == "YXZC")
     if mask.volume or like.axes == "YXZC":
         raise ValueError(
             f"only one of {like.path.name} and {path.name} is a volume. Save both alike."
         )
     return fit_to(mask, like, frame)
+
+
+def common_grid(first: Record, second: Record) -> Record:
+    """The record to compare two masks on, of which either may be cropped."""
+    if not (isinstance(first.place, Grid) and isinstance(second.place, Grid)):
+        return first
+    grid = first.place.covering(second.place)
+    if grid in (first.place, second.place):
+        return first if grid is first.place else second
+    return Record.of_raster(first.path, on_grid(np.zeros(grid.stored_shape, bool), grid))

@@ -1,8 +1,8 @@
-"""One record for whatever was read, which can write a mask back."""
+"""The records of what was read: a mask, and an image that can write a mask back."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,16 +14,80 @@ from tcrefine._files import atomic
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.io.display import displayed, is_transparency
 from tcrefine.io.formats import FORMATS, format_of
-from tcrefine.io.masks import Mask
+from tcrefine.io.lossy import unpacked
 from tcrefine.io.places import Grid, MapPlace, Place
 from tcrefine.io.rasters import Raster, on_grid
 from tcrefine.io.values.intensities import image_span, stretched
-from tcrefine.io.values.labels import filled
+from tcrefine.io.values.labels import VOID, filled
 from tcrefine.io.values.limits import MAX_PIXELS, MAX_VOXELS, check_size
 
 
 def _is_placed(place: Place | None) -> bool:
     return place.placed if isinstance(place, Grid) else place is not None
+
+
+@dataclass(frozen=True)
+class Mask:
+    """A mask file's content, and the style to write its result in.
+
+    `values` are bool, labels with background 0, or float probabilities. A colour's label is its
+    number 0xRRGGBB. Where the file's background is not 0, that value and 0 are swapped.
+    """
+
+    values: Array
+    palette: Array | None = None  # (N, 4), RGBA
+    coloured: bool = False
+    background: int = 0
+    turned: bool = False  # by the file's own EXIF
+    volume: bool = False  # whether a third axis is slices, and not classes
+    names: dict[int, str] = field(default_factory=dict)  # of its labels, where the format has them
+    objects: Array | None = None  # a number for each object, where the format keeps them apart
+    record: "Record | None" = None  # of the file itself, to lay another mask on
+    unknown: Bools | None = None  # where it says "ignore", once its folder's meaning is known
+
+    @property
+    def is_soft(self) -> bool:
+        return self.values.dtype.kind == "f"
+
+    @property
+    def fills_void(self) -> bool:
+        """Whether its format's own mark for unknown pixels is written as 255, which is free."""
+        return self.objects is not None and self.values.min() < 0 < self.values.max() < VOID - 1
+
+    def hard(self) -> Array:
+        if not self.is_soft:
+            return self.values
+        single = self.values.ndim == 2 + self.volume
+        return np.asarray(self.values > 0.5 if single else self.values.argmax(-1))
+
+    def numbered(self) -> "Mask":
+        """With a number for each object in place of its class, where the format keeps both."""
+        if self.objects is None:
+            return self
+        values = np.where(self.values < 0, self.values, self.objects)
+        return replace(self, values=values, names={}, coloured=False)
+
+    def stored(self, labels: Array) -> Array:
+        """Labels as this file would store them. Bool is 0 and 255, or 1-bit if this was."""
+        labels = swapped(labels, self.background)
+        if labels.dtype == bool and self.values.dtype != bool:
+            return labels * np.uint8(255)
+        return unpacked(labels) if self.coloured else labels
+
+    def colours(self, labels: Array) -> Array:
+        """The colours (N, 3) that some of its labels are shown in."""
+        stored = swapped(labels.astype(np.int64), self.background)
+        if self.palette is not None:
+            return np.asarray(self.palette[stored, :3])
+        if self.coloured:
+            return unpacked(stored)
+        return np.stack([stored * (255 if self.hard().dtype == bool else 1)] * 3, 1)
+
+
+def swapped(labels: Array, value: int) -> Array:
+    if value == 0:
+        return labels
+    return np.where(labels == value, 0, np.where(labels == 0, value, labels)).astype(labels.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +133,7 @@ class Record:
         check_size(values.shape[:rank], MAX_PIXELS if rank == 2 else MAX_VOXELS)
         if sizes and rank == 3:
             grid = Grid.of(np.diag([*sizes, 1]), values.shape[:3], stated=False)
-            return cls.of_raster(path, on_grid(values, grid))
+            return cls.of_raster(path, on_grid(values, replace(grid, header=())))
         if values.ndim == 3 and len(values) == 1 and values.shape[2] > 4:  # one plane
             values = values[0]
         # A second channel is far more often a stain than transparency.
@@ -157,7 +221,12 @@ class Record:
         if isinstance(self._place(style), MapPlace):
             return ".tif"
         labels = style.values
-        fits = style.is_soft or style.coloured or (labels.min() >= 0 and labels.max() < 2**16)
+        fits = (
+            style.is_soft
+            or style.coloured
+            or style.fills_void
+            or 0 <= labels.min() <= labels.max() < 2**16
+        )
         return ".png" if fits else ".npy"
 
     @property
@@ -176,6 +245,8 @@ class Record:
     ) -> None:
         """Write labels in the source's own axes and place, and in `style`'s colours and names."""
         style = style or Mask(np.zeros(0))
+        if style.fills_void:
+            labels = np.where(labels < 0, VOID, labels.astype(np.int32))
         if format_of(path).scans:
             ends = (np.min_scalar_type(int(end)) for end in (labels.min(), labels.max()))
             values = labels.astype(np.result_type(*ends))

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tcrefine.io.classes import Stamp, stamp
+from tcrefine.io.listings import Stamp, listing, stamp
 
 ENDINGS = (".dcm", ".dicom", ".ima")
 _SAME_DIRECTION = 1e-3
 
 
 class Sorted(NamedTuple):
-    """A folder's DICOM files. Reports, plans and others that hold no image are left out."""
+    """A folder's DICOM files. Reports and plans are left out, and so are scouts beside others."""
 
     stacks: list[list[Path]]  # each holds parallel slices of one series
     singles: list[Path]
@@ -51,6 +51,7 @@ def open_dicom(path: Path, *, pixels: bool) -> Any:
 def _sorted(files: tuple[tuple[Path, Stamp], ...]) -> Sorted:
     found = Sorted([], [], [])
     series = defaultdict[Hashable, list[tuple[Any, dict[Path, Hashable]]]](list)
+    scouts, studies = list[Path](), dict[Path, object]()
     for path, _ in files:
         try:
             file = open_dicom(path, pixels=False)
@@ -58,6 +59,9 @@ def _sorted(files: tuple[tuple[Path, Stamp], ...]) -> Sorted:
                 continue
             key = file.get("SeriesInstanceUID"), file.Rows, file.Columns
             place, facing = file.get("ImagePositionPatient"), file.get("ImageOrientationPatient")
+            if {"LOCALIZER", "SCOUT"} & {*(file.get("ImageType") or ())}:
+                scouts.append(path)
+                continue
             if not place or int(file.get("NumberOfFrames") or 1) > 1:
                 found.singles.append(path)
                 continue
@@ -65,7 +69,7 @@ def _sorted(files: tuple[tuple[Path, Stamp], ...]) -> Sorted:
             alike = (s for f, s in series[key] if np.abs(f - facing).max() < _SAME_DIRECTION)
             if (slices := next(alike, None)) is None:
                 series[key].append((facing, slices := {}))
-            slices[path] = tuple(map(float, place))
+            slices[path], studies[path] = tuple(map(float, place)), file.get("StudyInstanceUID")
         except Exception:  # pydicom raises many types on damaged data
             found.damaged.append(path)
     for _, slices in (group for groups in series.values() for group in groups):
@@ -73,10 +77,13 @@ def _sorted(files: tuple[tuple[Path, Stamp], ...]) -> Sorted:
             found.stacks.append([*slices])
         else:
             found.singles.extend(slices)
-    return found
+    # A lone slice beside a volume of the same study only shows where that lies.
+    scanned = {studies[stack[0]] for stack in found.stacks}
+    singles = [path for path in found.singles if studies.get(path, path) not in scanned]
+    return found._replace(singles=singles if singles or found.stacks else scouts)
 
 
 def sort_dicom(folder: Path) -> Sorted:
-    files = [path for path in sorted(folder.iterdir()) if path.name[0] != "." and is_dicom(path)]
+    files = filter(is_dicom, listing(folder).paths)
     with warnings.catch_warnings(action="ignore"):
         return _sorted(tuple((path, stamp(path)) for path in files))

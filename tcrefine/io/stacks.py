@@ -60,11 +60,10 @@ def from_stack(planes: Array, kind: str) -> Array:
     backdrop = border(inside[..., 0]).mean() > 0.5
     apart = scores.dtype != bool or not inside[inside[..., 0], 1:].any()
     if exact or (backdrop and apart):
-        if not (exact and backdrop):
-            warnings.warn(
-                "the mask's planes are read as classes, and the first as the background. If each "
-                "is an object, pass --mask-kind instances.",
-                stacklevel=2,
+        if kind == "auto" and not (exact and backdrop) and np.array_equal(scores, inside):
+            raise ValueError(
+                "its planes may be classes, with the background first, or objects. Say which "
+                "with --mask-kind labels or --mask-kind instances."
             )
         return scores.astype(np.float32)
     if logits:

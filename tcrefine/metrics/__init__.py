@@ -20,7 +20,7 @@ from tcrefine.metrics.pixels import (
     label_scores,
     score_rows,
 )
-from tcrefine.metrics.shapes import ShapeScores, shape_scores
+from tcrefine.metrics.shapes import ShapeScores, case_scores, shape_scores, volume_scores
 
 __all__ = [
     "IGNORE",
@@ -30,6 +30,7 @@ __all__ = [
     "ShapeScores",
     "Truth",
     "binary_scores",
+    "case_scores",
     "class_dice",
     "class_scores",
     "dice",
@@ -42,4 +43,5 @@ __all__ = [
     "mean_and_error",
     "score_rows",
     "shape_scores",
+    "volume_scores",
 ]

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from skimage import measure
 
 from tcrefine._types import Array, Bools
 from tcrefine.geometry.contours import level_lines, signed_area
 from tcrefine.geometry.perimeter import smooth_length
-from tcrefine.metrics.pixels import class_dice, known_part
+from tcrefine.metrics.instances import instance_scores
+from tcrefine.metrics.pixels import class_dice, known_part, label_scores
 
 
 class ShapeScores(NamedTuple):
@@ -40,3 +42,29 @@ def shape_scores(predicted: Array, labels: Array) -> ShapeScores:
     predicted = known_part(predicted, labels)
     scores = [_compared(predicted == c, labels == c) for c in class_dice(predicted, labels)]
     return ShapeScores(*np.mean(scores or [ShapeScores(0.0, 0.0, 1.0)], axis=0).tolist())
+
+
+def volume_scores(predicted: Array, labels: Array) -> dict[str, float]:
+    """Means over the classes that either volume holds, as in `shape_scores`.
+
+    The topology is right if the connected components are as many as the label's.
+    """
+    predicted, rows = known_part(predicted, labels), []
+    for c, overlap in class_dice(predicted, labels).items():
+        found, true = predicted == c, labels == c
+        counts = {measure.label(mask, return_num=True)[1] for mask in (found, true)}
+        error = abs(found.sum() / true.sum() - 1) if true.any() else 1.0
+        rows.append((overlap, error, len(counts) == 1))
+    means = np.mean(rows or [(1, 0, 1)], axis=0).tolist()
+    return dict(zip(("dice_3d", "volume_error", "right_topology_3d"), means, strict=True))
+
+
+def case_scores(
+    predicted: Array, labels: Array, *, tolerance: float = 2, instances: bool = False
+) -> dict[str, float]:
+    """Every score of an image or a slice. Of instances, pixels and shapes count all together."""
+    objects = instance_scores(predicted, labels)._asdict() if instances else {}
+    if instances:
+        predicted, labels = predicted.clip(max=1), labels.clip(max=1)
+    pixels = label_scores(predicted, labels, tolerance)
+    return {**objects, **pixels._asdict(), **shape_scores(predicted, labels)._asdict()}

@@ -8,7 +8,7 @@ from tcrefine.checkpoint import Location
 from tcrefine.data.facts import Key
 from tcrefine.data.inventory import Inventory, some, take_inventory
 from tcrefine.data.pairs import data_folder
-from tcrefine.io.ignoring import Ignore
+from tcrefine.io.meaning import Ignore
 from tcrefine.networks.config import BackboneConfig
 from tcrefine.networks.running import evaluating
 from tcrefine.segmenter import TCSegmenter

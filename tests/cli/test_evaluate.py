@@ -74,9 +74,10 @@ def test_one_odd_label_among_white_ones_fails_alone(evaluate):
 
 
 def test_renumbered_objects_match_only_as_instances(evaluate):
-    (row,), said = evaluate([CELLS[::-1]], [CELLS])
-    assert row["dice"] == "0.0"
-    assert "--mask-kind instances" in said
+    assert "--mask-kind instances" in evaluate([CELLS[::-1]], [CELLS], status=2)[1]
+    for kind, dice in (("labels", 0), ("instances", 1)):
+        assert main(["evaluate", "found", "labels", "--mask-kind", kind, "-o", f"{kind}.csv"]) == 0
+        assert f"\na,{dice}.0," in Path(f"{kind}.csv").read_text()
 
 
 def test_instances_get_ap_misses_and_false_finds(evaluate):
@@ -89,7 +90,7 @@ def test_instances_get_ap_misses_and_false_finds(evaluate):
 def test_the_pieces_of_a_binary_mask_are_its_instances(evaluate):
     (row,), said = evaluate([WHITE * (CELLS < 3)], [CELLS > 0], "--mask-kind", "instances")
     assert figures(row, "ap50,misses") == [1 / 3, 4]
-    assert "an object for each piece" in said
+    assert "an object for each shape or piece" in said
 
 
 def test_empty_labels_count_their_false_finds_and_lift_no_mean(evaluate):

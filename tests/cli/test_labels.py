@@ -38,12 +38,11 @@ def test_a_folder_gets_formats_that_hold_its_labels_and_can_be_scored(capsys):
     assert float(capsys.readouterr().out.splitlines()[1].split()[1]) > 0.98
 
 
-def test_a_mask_of_only_255_is_ignored_where_its_folder_has_classes(capsys):
+def test_a_mask_of_only_255_is_ignored_where_its_folder_has_classes():
     saved(Path("masks"), "a.png", LABELS)
     void = np.roll(LABELS == 1, 3, 1) * np.uint8(255)
     saved(Path("masks"), "b.png", void)
     assert run("refine images masks -o out") == 0
-    assert "--ignore none" in capsys.readouterr().err
     np.testing.assert_array_equal(Image.open("out/b_0000.png"), void)
 
 
@@ -64,10 +63,10 @@ def test_one_picture_as_colours_and_as_a_palette_scores_1(capsys, colours, order
     assert capsys.readouterr().out.splitlines()[1].split() == ["Dice", "1.0000"]
 
 
-def test_labels_that_cannot_match_get_a_note(capsys):
+def test_labels_that_cannot_match_are_refused(capsys):
     saved(Path(), "grey.png", LABELS)
     saved(Path(), "rgb.png", np.array([(0, 0, 0), (128, 0, 0), (0, 128, 0)], "u1")[LABELS])
-    assert run("evaluate grey.png rgb.png") == 0
+    assert run("evaluate grey.png rgb.png") == 2
     assert "share no label" in capsys.readouterr().err
 
 

@@ -86,7 +86,7 @@ def test_slices_that_were_never_drawn_are_unknown(tmp_path, drawn, unknown, axis
     assert ("8 slice(s)" in " ".join(data.notes)) == bool(unknown)
 
 
-def test_labels_that_look_wrong_are_named(tmp_path):
+def test_labels_that_look_wrong_are_refused_until_the_user_says(tmp_path):
     def cells(count):
         return sum(
             disc((48, 48), 6 + 12 * (n % 4), 6 + 12 * (n // 4), 4) * np.uint8(n + 1)
@@ -98,11 +98,16 @@ def test_labels_that_look_wrong_are_named(tmp_path):
     )
     halves = np.uint8(1 + (np.indices((48, 48))[0] > 20))
     for name, masks, words in (
-        ("numbered", [cells(n) for n in (5, 7, 9)], "--instances"),
+        ("numbered", [cells(n) for n in (5, 7, 9)], "--mask-kind instances"),
         ("blended", [blended], "nearest neighbour"),
-        ("full", [halves], "no background"),
     ):
-        assert words in notes_of(write(tmp_path / name, [(shown(m), m) for m in masks]))
+        with pytest.raises(ValueError, match=words):
+            take_inventory(root := write(tmp_path / name, [(shown(m), m) for m in masks]))
+        assert take_inventory(root, kind="labels").classes > 2
+    root = write(tmp_path / "full", [(shown(halves), halves)])
+    assert "no background" in notes_of(root)
+    with pytest.raises(ValueError, match="no background"):
+        take_inventory(root, binary=True)
     assert "touch" in notes_of(
         write(tmp_path / "pair", [(shown(spot(0)), halves * disc((48, 48), 20, 20, 9))]),
         binary=True,

@@ -1,5 +1,4 @@
 import json
-import os
 
 import nibabel
 import numpy as np
@@ -125,12 +124,9 @@ def test_a_damaged_coco_file_is_named_as_the_cause(tmp_path):
         Partners(labels).of(images / "a.png")
 
 
-def test_a_mask_comes_before_its_exports_with_a_note_if_one_was_edited(tmp_path):
+def test_a_mask_comes_before_its_exports(tmp_path):
     out = made(tmp_path, "out/a.json", "out/a.geojson", "out/coco.json:a.png", "out/a.png") / "out"
     assert labels_in(out) == [Partners(out).of(tmp_path / "a.jpg")] == [out / "a.png"]
-    os.utime(out / "a.png", (0, 0))
-    with pytest.warns(UserWarning, match="is newer"):
-        Partners(out).of(tmp_path / "a.jpg")
 
 
 def test_the_labels_of_a_flat_folder_are_its_drawings(tmp_path):

@@ -156,7 +156,7 @@ def test_files_are_cases_apart_if_unrelated_or_labelled_apart(tmp_path):
 
 def resized(path):
     file = pydicom.dcmread(path)
-    file.NumberOfFrames, file.Rows, file.Columns = 1, 20_000, 20_000
+    file.NumberOfFrames, file.Rows, file.Columns = 1, 12_000, 12_000
     file.save_as(path)
 
 

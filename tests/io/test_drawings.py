@@ -17,7 +17,7 @@ from tcrefine.io.correcting import as_labelme
 from tcrefine.io.exports import as_coco, as_geojson
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import labels_in
-from tcrefine.io.ignoring import comparable_labels
+from tcrefine.io.meaning import LabelFolder
 from tcrefine.io.readers import read, read_labels
 from tcrefine.io.records import Record
 from tests.drawn import disc, painted
@@ -108,7 +108,7 @@ def test_each_of_labelmes_shapes_is_filled(tmp_path, drawn, expected):
     assert mask.names == {1: "a"}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_json_is_read_in_any_encoding(tmp_path, encoding):
     document = labelme(square("Läsion"), imagePath="..\\images\\a.png")
     assert read_labels(saved(tmp_path / "a.json", document, encoding)).names == {1: "Läsion"}
@@ -133,8 +133,9 @@ def test_names_that_look_alike_are_one_class(tmp_path):
 
 def test_reserved_and_spelt_names_mean_what_they_say(tmp_path):
     drawn = square("255"), square("_background_", 3), square("__ignore__", 9), square("0", 20)
-    labels = comparable_labels(read_labels(saved(tmp_path / "a.json", labelme(*drawn))))
-    assert labels[0, [0, 3, 9, 20]].tolist() == [255, 0, -1, 1]
+    mask = LabelFolder(path := saved(tmp_path / "a.json", labelme(*drawn))).read(path)
+    assert mask.values[0, [0, 3, 9, 20]].tolist() == [255, 0, -1, 1]
+    np.testing.assert_array_equal(mask.unknown, box(9, 0, 14, 5))
     mask = read_labels(saved(tmp_path / "a.json", labelme(square("#ff8000"))))
     assert (mask.coloured, mask.values[0, 0]) == (True, 0xFF8000)
 
@@ -240,7 +241,6 @@ def test_geojson_alone_has_no_size_to_lay_another_mask_on(tmp_path):
         (labelme(square("a", 500)), "none of its shapes"),
         (labelme(imageHeight=10**6, imageWidth=10**6), "over the limit"),
         (coco_file({"bbox": [1, 1, 5, 5]}), "no segmentation"),
-        (coco_file({"segmentation": [[0, 0, 9e6, 0, 9e6, 9e6]]}), "over the limit"),
         (coco_file({"segmentation": {"size": [40, 60], "counts": [5, 5]}}), "run lengths"),
         (coco_file({"segmentation": {"size": [40, 60], "counts": "55"}}), "run lengths"),
         (feature("a", ring(500_000, 4e6, 500_100, 4.1e6)), "none of its shapes"),

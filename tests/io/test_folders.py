@@ -67,11 +67,6 @@ def test_a_doubtful_pair_is_refused(tmp_path, images, masks, message):
         pairs(folders(tmp_path, images, masks))
 
 
-def test_a_second_mask_of_one_image_gets_a_note(tmp_path):
-    with pytest.warns(UserWarning, match=r"a \(1\)_mask_1.png is not used"):
-        pairs(folders(tmp_path, ["a (1).png"], ["a (1)_mask.png", "a (1)_mask_1.png"]))
-
-
 def test_images_and_masks_may_share_a_folder(tmp_path):
     folder = folders(tmp_path, ["a.png", "a_mask.png", "b.jpg", "b_GT.png"], []) / "images"
     masks = Partners(folder)

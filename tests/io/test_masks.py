@@ -38,7 +38,6 @@ def paletted(indices, colours):
     return image
 
 
-@pytest.mark.filterwarnings("ignore:the palette has black")
 @pytest.mark.parametrize(
     ("name", "content", "options"),
     [
@@ -67,7 +66,6 @@ def test_a_binary_mask_reads_the_same_however_it_was_saved(tmp_path, name, conte
     np.testing.assert_array_equal(mask.values != 0, SHAPE)
 
 
-@pytest.mark.filterwarnings("ignore:the palette has black")
 @pytest.mark.parametrize(
     "content",
     [
@@ -155,5 +153,5 @@ def test_a_mask_made_before_the_exif_rotation_is_turned_too():
     np.testing.assert_array_equal(
         fit_to(Mask(np.rot90(SHAPE, 2)), half_turned, "stored").values, SHAPE
     )
-    with pytest.warns(UserWarning, match="--mask-frame"):
+    with pytest.raises(ValueError, match="--mask-frame"):
         fit_to(Mask(SHAPE), half_turned)

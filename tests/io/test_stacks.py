@@ -66,9 +66,10 @@ def test_planes_that_share_out_every_pixel_are_classes(tmp_path, stored):
     np.testing.assert_array_equal(read(tmp_path, planes, "instances"), numbered(OBJECTS) + 1)
 
 
-def test_a_doubtful_background_plane_gets_a_note(tmp_path):
-    with pytest.warns(UserWarning, match="--mask-kind instances"):
-        read(tmp_path, np.stack([OBJECTS[0], ~OBJECTS[0]]))
+def test_a_doubtful_background_plane_is_refused_until_the_user_says(tmp_path):
+    with pytest.raises(ValueError, match="--mask-kind labels or --mask-kind instances"):
+        read(tmp_path, planes := np.stack([OBJECTS[0], ~OBJECTS[0]]))
+    np.testing.assert_array_equal(read(tmp_path, planes, "labels"), ~OBJECTS[0])
 
 
 def test_a_stack_of_logits_is_read_only_when_told_how(tmp_path):

@@ -1,6 +1,7 @@
 """A mask means the values that it stores, less any noise that is plainly not a label."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,17 +9,21 @@ import tifffile
 from PIL import Image, ImageCms
 from scipy import ndimage
 
-from tcrefine.io.ignoring import comparable_labels
+from tcrefine.io.meaning import LabelFolder
 from tcrefine.io.readers import read_labels
 from tcrefine.metrics import IGNORE, dice
+from tcrefine.metrics.comparison import Comparison
 from tests.drawn import disc
 from tests.io.test_masks import COLOURS, LABELS, SHAPE, SOFT, WHITE, paletted, saved
 
 INVERTING = np.tile(np.arange(255, -1, -1, dtype=np.uint16) * 257, (3, 1))
 
 
-def compared(path, *ignore, **options):
-    return comparable_labels(read_labels(path), *ignore, **options)
+def compared(path, ignore="auto"):
+    """The labels as `evaluate` scores them, which is as 1 where they are black and white."""
+    folder = LabelFolder(path, ignore=ignore)
+    mask, how = folder.read(path), Comparison.of(folder.meaning, folder.meaning, binary=False)
+    return how.maps(replace(mask, unknown=None), mask)[1]
 
 
 def through_jpeg(pixels, quality):
@@ -84,10 +89,13 @@ def test_palette_labels_are_their_indices(tmp_path, colours):
     np.testing.assert_array_equal(compared(path), expected)
 
 
-def test_a_palette_that_an_optimiser_reordered_gets_a_note(tmp_path):
-    with pytest.warns(UserWarning, match="index 1 is taken as the background"):
-        labels = compared(saved(tmp_path, "a.png", Image.fromarray(WHITE).quantize(2)))
+def test_a_palette_that_an_optimiser_reordered_keeps_its_black_background(tmp_path):
+    labels = compared(saved(tmp_path, "a.png", Image.fromarray(WHITE).quantize(2)))
     np.testing.assert_array_equal(labels, SHAPE)
+    cut = saved(tmp_path, "b.png", paletted(2 - LABELS[:55], COLOURS[::-1]))
+    with pytest.raises(ValueError, match="--mask-kind labels"):
+        read_labels(cut)
+    np.testing.assert_array_equal(read_labels(cut, kind="labels").values, 2 - LABELS[:55])
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.gif"])
@@ -180,7 +188,6 @@ def test_a_mask_that_was_resized_smoothly_is_still_its_object(tmp_path, method, 
     assert dice(compared(saved(tmp_path, "a.png", image)) == 1, np.array(image) > 127) > 0.995
 
 
-@pytest.mark.filterwarnings("ignore:255 beside")
 @pytest.mark.parametrize(
     "part", [np.s_[20, 10:90], np.s_[20:24, 20:24], np.s_[20:22, 20:22], np.s_[20:70, 20:70]]
 )
@@ -202,28 +209,21 @@ def test_255_is_a_label_among_instances(tmp_path, dtype, labels):
     np.testing.assert_array_equal(compared(saved(tmp_path, "a.png", values)), values)
 
 
-def test_255_in_16_bits_is_an_instance_unless_the_labels_are_classes(tmp_path):
-    values = np.array([0, 3, 255], "u2")[LABELS]
-    with pytest.warns(UserWarning, match="--ignore 255"):
-        np.testing.assert_array_equal(compared(saved(tmp_path, "a.png", values)), values)
-    expected = np.array([0, 3, IGNORE])[LABELS]
-    np.testing.assert_array_equal(compared(tmp_path / "a.png", classes=4), expected)
-    np.testing.assert_array_equal(compared(tmp_path / "a.png", 255), expected)
-    binary = saved(tmp_path, "b.png", np.array([0, 1, 255], "u2")[LABELS])
-    np.testing.assert_array_equal(compared(binary), np.minimum(expected, 1))
-
-
 @pytest.mark.parametrize(
-    "values",
-    [
-        np.array([0, 128, 255])[LABELS],
-        np.array([0, 255, 1])[LABELS],
-        np.where(np.indices(SHAPE.shape)[0] % 4, WHITE, 2),
-    ],
+    "values", [np.array([0, 3, 255], "u2")[LABELS], np.array([0, 255, 1], "u1")[LABELS]]
 )
-def test_ignoring_what_looks_like_an_object_gets_a_note(tmp_path, values):
-    with pytest.warns(UserWarning, match="--ignore none"):
-        compared(saved(tmp_path, "a.png", np.uint8(values)))
+def test_255_that_may_be_a_label_is_refused_until_the_user_says(tmp_path, values):
+    with pytest.raises(ValueError, match="--ignore none or --ignore 255"):
+        compared(path := saved(tmp_path, "a.png", values))
+    np.testing.assert_array_equal(compared(path, None), values)
+    np.testing.assert_array_equal(compared(path, 255) == IGNORE, values == 255)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_255_is_unknown_beside_counted_classes_and_a_class_among_spread_greys(tmp_path, dtype):
+    for table, expected in ([0, 1, 255], [0, 1, IGNORE]), ([0, 128, 255], [0, 128, 255]):
+        path = saved(tmp_path, "a.png", np.array(table, dtype)[LABELS])
+        np.testing.assert_array_equal(compared(path), np.array(expected)[LABELS])
 
 
 @pytest.mark.parametrize("side", [1, 2, 5])
@@ -236,11 +236,10 @@ def test_255_instances_in_8_bits_are_all_kept(tmp_path, side):
 
 
 @pytest.mark.parametrize("values", [WHITE, np.full_like(WHITE, 255)])
-def test_255_by_itself_is_the_object_unless_there_are_several_classes(tmp_path, values):
+def test_255_by_itself_is_the_object(tmp_path, values):
     path = saved(tmp_path, "a.png", values)
     np.testing.assert_array_equal(compared(path), values > 0)
     np.testing.assert_array_equal(compared(path, 255), values > 0)
-    np.testing.assert_array_equal(compared(path, classes=3), (values > 0) * IGNORE)
 
 
 def test_floats_near_whole_numbers_are_labels(tmp_path):

@@ -25,8 +25,7 @@ def save(path, values, affine, **header):
 @pytest.mark.parametrize("affine", [LPS, TURNED])
 def test_a_mask_with_no_orientation_takes_its_scans(tmp_path, blank, affine):
     scan = read(save(tmp_path / "scan.nii", BLOB, affine))
-    with pytest.warns(UserWarning, match="no real orientation"):
-        mask = read_labels(save(tmp_path / "mask.nii", BLOB, blank), scan)
+    mask = read_labels(save(tmp_path / "mask.nii", BLOB, blank), scan)
     np.testing.assert_array_equal(mask.values, scan.values[..., 0])
     scan.write_mask(tmp_path / "out.nii", mask.values, mask, overwrite=False)
     out = nibabel.load(tmp_path / "out.nii")
@@ -36,8 +35,7 @@ def test_a_mask_with_no_orientation_takes_its_scans(tmp_path, blank, affine):
 
 def test_a_mask_with_no_orientation_turns_with_its_scan(tmp_path):
     scan = read(save(tmp_path / "scan.nii", BLOB, LPS))
-    with pytest.warns(UserWarning, match="no real orientation"):
-        mask = read_labels(save(tmp_path / "mask.nii", BLOB, np.eye(4)), scan)
+    mask = read_labels(save(tmp_path / "mask.nii", BLOB, np.eye(4)), scan)
     np.testing.assert_array_equal(mask.values, BLOB[::-1, ::-1])
 
 
@@ -64,19 +62,55 @@ def test_a_mask_in_another_place_is_refused(tmp_path, change):
 
 
 @pytest.mark.parametrize(
-    ("sform", "qform_code", "expected"),
+    ("sform", "sform_code", "qform_code", "expected"),
     [
-        ((-1, -1, 1), 1, (1.3, 1.3, 10)),
-        ((1, 1, 1), 0, (1.3, 1.3, 10)),
-        ((-2, -2, 5), 1, (2, 2, 5)),
+        ((-1, -1, 1), 2, 1, (1.3, 1.3, 10)),
+        ((1, 1, 1), 1, 0, (1.3, 1.3, 10)),
+        ((-2, -2, 5), 2, 1, (1.3, 1.3, 10)),
+        ((-2, -2, 5), 4, 1, (1.3, 1.3, 10)),
+        ((-2, -2, 5), 3, 0, (1.3, 1.3, 10)),
+        ((-2, -2, 5), 1, 1, None),
+        ((-2, -2, 5), 2, 0, None),
     ],
 )
-def test_a_header_with_two_spacings_gets_a_note(tmp_path, sform, qform_code, expected):
-    image = nibabel.Nifti1Image(BLOB, np.diag([*sform, 1.0]))
+def test_sizes_are_the_scanners_or_the_file_is_refused(
+    tmp_path, sform, sform_code, qform_code, expected
+):
+    image = nibabel.Nifti1Image(BLOB, None)
+    image.header.set_sform(np.diag([*sform, 1.0]), sform_code)
     image.header.set_qform(np.diag([-1.3, -1.3, 10, 1]), qform_code)
     image.to_filename(tmp_path / "scan.nii")
-    with pytest.warns(UserWarning, match="spacing"):
+    if expected:
         assert read(tmp_path / "scan.nii").spacing == pytest.approx(expected)
+    else:
+        with pytest.raises(ValueError, match="2 x 2 x 5 by its sform"):
+            read(tmp_path / "scan.nii")
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 0, 1], [1, 0, 2]])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("box", [np.s_[1:20, 4:24], np.s_[1:20, 4:24, 1:2]])
+def test_a_cropped_mask_is_laid_by_its_geometry_in_any_axis_order(tmp_path, order, sign, box):
+    scan = read(save(tmp_path / "scan.nii", BLOB, LPS))
+    part = nibabel.load(scan.path).slicer[box].as_reoriented(np.c_[order, [sign, 1, -sign]])
+    part.to_filename(tmp_path / "mask.nii")
+    expected = np.zeros_like(BLOB)
+    expected[box] = BLOB[box]
+    laid = read_labels(tmp_path / "mask.nii", scan).values
+    np.testing.assert_array_equal(scan.as_stored(laid), expected)
+    crop = read(tmp_path / "mask.nii")
+    np.testing.assert_array_equal(read_labels(scan.path, crop).values, crop.values[..., 0])
+
+
+@pytest.mark.parametrize(("unit", "step"), [("msec", 40), ("sec", 2.5), ("msec", 1)])
+def test_frames_in_time_are_neither_channels_nor_classes(tmp_path, unit, step):
+    image = nibabel.Nifti1Image(np.stack([BLOB] * 3, -1), LPS)
+    image.header.set_xyzt_units("mm", unit)
+    image.header.set_zooms((1, 1, 4, step))
+    image.to_filename(tmp_path / "a.nii")
+    for reader in (read, read_labels):
+        with pytest.raises(ValueError, match="frames in time"):
+            reader(tmp_path / "a.nii")
 
 
 @pytest.mark.parametrize("top", [2, 12, 41, 117, 200])

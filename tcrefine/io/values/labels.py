@@ -1,5 +1,7 @@
 """Maps of labels."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import ndimage
 
@@ -54,3 +56,29 @@ def filled(labels: Array, unknown: Bools | None) -> Array:
         return labels
     nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
     return np.asarray(labels[tuple(nearest)])
+
+
+def relabelled(labels: Array, table: Mapping[int, int]) -> Array:
+    """Labels that the table lacks stay as they are."""
+    present = distinct(labels)
+    new = np.array([table.get(label, label) for label in present.tolist()], np.int32)
+    return np.asarray(new[np.searchsorted(present, labels)])
+
+
+def undrawn(inside: Bools) -> Bools | None:
+    """The slices of a volume that were skipped by whoever drew every nth one, as voxels.
+
+    Single slices then show much the same outline, with nothing between them.
+    """
+    for axis in (2, 1, 0) if inside.ndim == 3 else ():
+        planes = np.moveaxis(inside, axis, 0)
+        gaps = np.diff(drawn := np.flatnonzero(planes.any((1, 2))))
+        if not len(gaps) or np.mean(gaps > 1) <= 0.75:
+            continue
+        pairs = zip(planes[drawn[:-1]], planes[drawn[1:]], strict=True)
+        if np.median([(a & b).sum() / min(a.sum(), b.sum()) for a, b in pairs]) > 0.5:
+            reach, skipped = int(np.median(gaps)), np.zeros(planes.shape, bool)
+            skipped[max(drawn[0] - reach + 1, 0) : drawn[-1] + reach] = True
+            skipped[drawn] = False
+            return np.moveaxis(skipped, 0, axis)
+    return None
