@@ -17,7 +17,8 @@ from tcrefine._types import Array, Bools
 from tcrefine.data.pairs import Pair, data_folder, pairs_in, read_pair
 from tcrefine.geometry.contours import signed_area
 from tcrefine.inference.pixels import as_batch
-from tcrefine.inference.scans import main_cluster, slices_of
+from tcrefine.inference.scans import main_cluster, surveyed
+from tcrefine.inference.slices import preprocess
 from tcrefine.io.folders import stem
 from tcrefine.metrics import dice, score_rows
 
@@ -37,7 +38,7 @@ class Case:
 
 def _patient(pair: Pair, segmenter: TCSegmenter) -> Case:
     scan = read_pair(pair)
-    slices = slices_of(segmenter, scan.record)
+    slices = surveyed(segmenter.pipeline, preprocess(segmenter.preparation, scan.record))
     images = [slices.stack.planes(z)[None] for z in range(len(slices))]
     logits = (
         map(segmenter.network_logits, images) if slices.logits is None else slices.logits.split(1)

@@ -4,19 +4,15 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-import torch
-
 from benchmarks.report import RUNS, Row, cached_rows, published_rows
 from tcrefine import TCSegmenter
-from tcrefine.ablation.scoring import scored
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
-from tcrefine.inference.confidence import confidence_of
-from tcrefine.inference.predicting import found_in, options_for
-from tcrefine.training.cases import Case, cases_of
+from tcrefine.evaluation import Case, cases_of, score
+from tcrefine.inference.confidence import confidence_of, with_confidence
+from tcrefine.inference.solving import solve
 from tcrefine.training.runs import tuning_of
-from tcrefine.training.tuning import network_labels
 
 
 def trained(name: str, data: str | Path, flags: str = "") -> Path:
@@ -29,29 +25,30 @@ def trained(name: str, data: str | Path, flags: str = "") -> Path:
     return folder
 
 
-@torch.no_grad()
 def _rows(folder: Path, data: str | Path, split: str) -> list[Row]:
     model, tuned = TCSegmenter.load(folder / "model.safetensors"), tuning_of(folder)
     found = take_inventory(data_folder(data), instances=model.config.instances, only=split)
     confidences = {}
 
     def curve(case: Case):
-        result = found_in(model, case.sight, options_for(model, {}))
+        result = with_confidence(
+            solve(case.pipeline, case.maps, case.pipeline.options()), case.maps
+        )
         confidence = confidence_of(result.contours, result.probability, model.config)
         confidences[case.name, case.slice] = confidence
-        return result.labels
+        return result.mask
 
     def cases() -> Iterator[Case]:
         for pair in found.splits["train"]:
-            yield from cases_of(found, pair, model)
+            yield from cases_of(found, pair, model.pipeline)
 
     methods = {
-        "network": partial(network_labels, model),
-        "tidied": partial(tuned.tidy.labels, model),
+        "network": Case.network_labels,
+        "tidied": partial(Case.post_processed, **tuned.tidy),
     }
     if tuned.flooded:
-        methods["watershed"] = partial(tuned.flooded.labels, model)
-    rows = scored(methods | {"curve": curve}, cases())
+        methods["watershed"] = partial(Case.post_processed, **tuned.flooded)
+    rows = score(methods | {"curve": curve}, cases())
     return [row | {"confidence": confidences[row["name"], row.get("slice")]} for row in rows]
 
 

@@ -27,11 +27,11 @@ from benchmarks.report import (
 )
 from benchmarks.rivals import Crf, dense_crf, tuned_crf
 from tcrefine import TCGeodesicRefiner, TCSegmenter
-from tcrefine.inference.sights import Sight
+from tcrefine.evaluation import Case
+from tcrefine.inference.maps import Maps
 from tcrefine.metrics import Scores
 from tcrefine.refiner.cost_maps import CostMaps
-from tcrefine.training.cases import Case
-from tcrefine.training.tidying import tuned_tidy
+from tcrefine.training.tuning import tuned_postprocessing
 
 _DATA = {"photo": "msra", "atrium": "heart"}
 _CONTROL, _CURVE = "its corrected logits, tidied", "its curve"
@@ -70,14 +70,19 @@ def _tidied(data: str, weights: Path, logits: Logits) -> Method:
         for z in np.flatnonzero(case.labels.any((0, 1))):
             restore = partial(lambda case, mask: case.assemble([mask > 0])[:, :, 0], case)
             found.append((z, case.inputs[z], case.labels[:, :, z], restore))
-    model = TCSegmenter.load(weights)
+    pipeline = TCSegmenter.load(weights).pipeline
 
-    def sight(z: torch.Tensor, x: torch.Tensor) -> Sight:
-        return Sight(CostMaps(z, logits(z, x), x))
+    def maps(z: torch.Tensor, x: torch.Tensor) -> Maps:
+        return Maps(CostMaps(z, logits(z, x), x), exclusive=False)
 
-    tidy = tuned_tidy(model, [Case("", n, sight(*both), *rest) for n, both, *rest in found[::2]])
-    print(tidy)
-    return lambda z, x: (tidy.labels(model, Case("", None, sight(z, x), np.zeros(0))) > 0, [])
+    options = tuned_postprocessing(
+        [Case("", n, pipeline, maps(*both), *rest) for n, both, *rest in found[::2]]
+    )
+    print(options)
+    return lambda z, x: (
+        Case("", None, pipeline, maps(z, x), np.zeros(0)).post_processed(**options) > 0,
+        [],
+    )
 
 
 def _curves(refiner: TCGeodesicRefiner) -> Method:

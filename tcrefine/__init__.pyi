@@ -1,15 +1,15 @@
 from . import functional, solver
 from .ablation.ablation import ablate
+from .following import follow
 from .geometry.contours import Contour
-from .inference.following import follow
-from .inference.predicting import Prediction
-from .inference.tracing import trace
+from .inference.results import Prediction, Result
 from .losses.geodesic import GeodesicLoss
 from .refiner.module import TCGeodesicRefiner
 from .refiner.options import Options
 from .refiner.outputs import RefinerOutput
-from .refining.masks import Result, refine
+from .refining.masks import refine
 from .segmenter import SegmenterOutput, TCSegmenter
+from .tracing import trace
 from .training.retuning import tune
 
 __version__: str

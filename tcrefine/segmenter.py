@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,9 @@ from tcrefine.checkpoint import (
     read_checkpoint,
     write_checkpoint,
 )
+from tcrefine.inference.pipeline import BATCH_SIZE, Pipeline
+from tcrefine.inference.results import Prediction
+from tcrefine.inference.sources import OnError, listed, predict_each
 from tcrefine.networks.architectures import (
     build_backbone,
     describe_smp,
@@ -25,7 +28,7 @@ from tcrefine.networks.architectures import (
 from tcrefine.networks.config import DEFAULT_ARCHITECTURE, BackboneConfig
 from tcrefine.networks.frozen import frozen_parts
 from tcrefine.networks.hub import FROZEN_SIZE, fetch, frozen_names
-from tcrefine.networks.preparation import Preparation
+from tcrefine.networks.preparation import Preparation, check_number
 from tcrefine.networks.running import (
     NetworkOutput,
     decode,
@@ -37,10 +40,14 @@ from tcrefine.networks.running import (
 from tcrefine.networks.sources import Source
 from tcrefine.refiner.inputs import check_image
 from tcrefine.refiner.module import TCGeodesicRefiner
+from tcrefine.refiner.options import (
+    ALL_OPTIONS,
+    REFINER_OPTIONS,
+    Options,
+    check_used,
+    takes_options,
+)
 from tcrefine.refiner.outputs import RefinerOutput
-
-if TYPE_CHECKING:
-    from tcrefine.inference.predicting import Prediction
 
 _Segmenter = TypeVar("_Segmenter", bound="TCSegmenter")
 
@@ -135,6 +142,7 @@ class TCSegmenter(nn.Module):
                 preparation=Preparation.of_planes(
                     len(mean) if mean else 3,
                     size=size, spacing=spacing, window=window, three_planes=three_planes,
+                    axis=None,
                 ),
             ),
             (),
@@ -209,7 +217,12 @@ class TCSegmenter(nn.Module):
     @property
     def grid(self) -> int | None:
         """The side of the square that a learned score's curves are drawn on."""
-        return self.refiner.options.grid or self.config.size
+        return self.pipeline.grid
+
+    @property
+    def pipeline(self) -> Pipeline:
+        """Its parts, as inference takes them."""
+        return Pipeline(self.backbone, self.config, self.refiner)
 
     def train(self, mode: bool = True) -> Self:
         """A frozen network stays in eval mode, or its batch norms would still change."""
@@ -235,7 +248,7 @@ class TCSegmenter(nn.Module):
         return self.run_network(images, encoded=encoded, features=tap)
 
     def _options(self, options: dict[str, Any]) -> dict[str, Any]:
-        return {"grid": self.grid, **options} if self.refiner.features else options
+        return self.pipeline.keywords(options)
 
     def network_logits(self, images: Tensor) -> Tensor:
         """The backbone alone: logits (B, C, H, W) for images (B, channels, H, W) in [0, 1]."""
@@ -248,44 +261,83 @@ class TCSegmenter(nn.Module):
         """
         return _Exportable(self.backbone, self.config, bool(self.refiner.features)).eval()
 
+    @takes_options(REFINER_OPTIONS, stored=True)
     def forward(
-        self, images: Tensor, *, encoded: Sequence[Tensor] = (), **options: Any
+        self, images: Tensor, *, encoded: Sequence[Tensor] = (), curves: bool = True, **options: Any
     ) -> SegmenterOutput:
         """Run the network and then the refiner on a batch.
+
+        It does none of `predict`'s intensity scaling, tiling or test-time augmentation.
 
         Args:
             images: (B, channels, H, W) in [0, 1].
             encoded: What the network's frozen part gave for these images, if that was kept.
-            **options: For the refiner, in this call: `curves=False`, or any of `tcrefine.Options`.
+            curves: If false, none is drawn, and the mask is the logits' probabilities.
+            **options: For the refiner, in this call; see `tcrefine.Options`.
         """
         logits, features, depth = self.run_network(images, encoded=encoded)
         colours = self.preparation.colours(images)
-        out = self.refiner(logits, colours, features=features, **self._options(options))
+        out = self.refiner(
+            logits, colours, features=features, curves=curves, **self.pipeline.keywords(options)
+        )
         return SegmenterOutput(**vars(out), network_logits=logits, depth=depth)
 
+    def _checked(self, given: dict[str, Any]) -> Options:
+        options, preparation = self.pipeline.options(**given), self.preparation
+        check_used(given, options, learned=bool(self.refiner.features))
+        if given.get("second_look") and preparation.tile:
+            raise ValueError("second_look would be ignored: this model sees tiles. Leave it out.")
+        if "seed_level" in given and not self.config.instances:
+            raise ValueError("seed_level would be ignored: it divides instances. Leave it out.")
+        return options
+
+    @takes_options(ALL_OPTIONS, stored=True)
     def predict(
         self, source: Any, *, spacing: Sequence[float] | None = None, **options: Any
-    ) -> "Prediction":
+    ) -> Prediction:
         """Segment a picture or a volume as `tcrefine segment` does, by the stored preparation.
+
+        It runs in eval mode on the model's device, and may be called from several threads.
 
         Args:
             source: A file's path, or an array with the values as they are stored: (H, W) or
                 (H, W, channels), or with `spacing` a volume (H, W, slices) and perhaps channels.
             spacing: Of an array that is a volume, the millimetres along its three axes.
-            **options: Any of `tcrefine.Options`, for this call.
+            **options: For this call; see `tcrefine.Options`.
+
+        Example:
+            >>> mask = TCSegmenter.load("photo").predict("cat.jpg").mask
         """
-        from tcrefine.inference.predicting import (
-            predict,  # it knows files, which this layer does not
-        )
+        return next(predict_each(self.pipeline, [source], spacing, self._checked(options)))
 
-        return predict(self, source, spacing, options)
-
+    @takes_options(ALL_OPTIONS, stored=True)
     def predict_many(
-        self, sources: Iterable[Any], *, batch_size: int = 8, **options: Any
-    ) -> Iterator["Prediction"]:
-        """Yield what `predict` gives for each source, in order."""
-        for source in sources:
-            yield self.predict(source, **options)
+        self,
+        sources: Location | Iterable[Any],
+        *,
+        batch_size: int = BATCH_SIZE,
+        spacing: Sequence[float] | None = None,
+        on_error: OnError | None = None,
+        **options: Any,
+    ) -> Iterator[Prediction]:
+        """Yield what `predict` gives for each source, in order, holding one batch at a time.
+
+        Args:
+            sources: A folder, or any iterable of paths, folders and arrays.
+            batch_size: The images, slices or tiles that the network runs on at once. Fewer are
+                taken of images larger than 512 x 512.
+            spacing: As in `predict`, for all the arrays.
+            on_error: Called with a source that fails and its error; the source is then passed
+                over. By default the error is raised, after the results before it.
+            **options: For this call; see `tcrefine.Options`.
+
+        Example:
+            >>> areas = {p.path: p.mask.sum() for p in model.predict_many("images/")}
+        """
+        check_number("batch_size", batch_size or 0, 1, 2**16)
+        pipeline = replace(self.pipeline, batch_size=batch_size)
+        each = listed(sources, self.preparation.channels)
+        return predict_each(pipeline, each, spacing, self._checked(options), on_error)
 
     def _sources(self) -> list[Source]:
         own = self.config.architecture is None  # whoever builds that network brings its encoders
@@ -317,6 +369,7 @@ class TCSegmenter(nn.Module):
         write_checkpoint(path, config, parts, more=more, overwrite=overwrite)
 
     @classmethod
+    @takes_options(ALL_OPTIONS, stored=True)
     def load(
         cls, name_or_path: Location, *, network: nn.Module | None = None, **options: Any
     ) -> Self:
@@ -334,6 +387,7 @@ class TCSegmenter(nn.Module):
             )
         config = {**checkpoint.config, "refiner": {**checkpoint.config["refiner"], **options}}
         segmenter = rebuilt(cls, checkpoint._replace(config=config), network)
+        segmenter._checked(options)
         checkpoint.load_into(segmenter.backbone, "backbone", own=network is not None)
         checkpoint.load_into(segmenter.refiner, "refiner")
         return segmenter.eval()

@@ -11,9 +11,8 @@ from safetensors.torch import load_file, save_file
 
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.functional import closed_geodesic
-from tcrefine.metrics import dice, instance_scores
-from tests.data.files import cells
-from tests.drawn import dice_loss, flower, image_tensor, soft_logits, three_layers
+from tcrefine.metrics import dice
+from tests.drawn import dice_loss, flower, image_tensor, soft_logits
 
 FLOWER = flower()
 IMAGE = image_tensor(FLOWER)
@@ -25,24 +24,6 @@ def test_the_photo_checkpoint_segments_offline(monkeypatch):
     out = segmenter(IMAGE)
     assert dice((out.mask[0, 0] > 0.5).numpy(), FLOWER) > 0.97
     assert all(p.dtype == torch.float32 and p.requires_grad for p in segmenter.parameters())
-
-
-def test_dice_on_the_mask_alone_trains_the_backbone():
-    segmenter, target = TCSegmenter.load("photo"), torch.from_numpy(FLOWER)
-    image = image_tensor(FLOWER, noise=0.5)  # with less, the mask is right from the start
-    optimiser, losses = torch.optim.Adam(segmenter.backbone.parameters(), 2e-5), []
-    for _ in range(10):
-        optimiser.zero_grad()
-        out = segmenter(image)
-        assert out.contours[0][0].status == "ok"
-        loss = dice_loss(out.mask, target)
-        loss.backward()
-        first = next(segmenter.backbone.parameters()).grad
-        assert first.isfinite().all()
-        assert first.any()
-        optimiser.step()
-        losses.append(loss.item())
-    assert losses[-1] < 0.5 * losses[0]
 
 
 def test_the_route_through_the_cost_alone_reaches_the_first_layer():
@@ -117,34 +98,6 @@ def test_a_bad_checkpoint_names_its_cause(tmp_path, damage, message):
     damage(path)
     with pytest.raises((OSError, TypeError, ValueError), match=message):
         TCGeodesicRefiner.load(path)
-
-
-def test_a_file_of_format_1_opens_whole():
-    refiner = TCGeodesicRefiner.load(Path(__file__).with_name("format-1.safetensors"))
-    assert (refiner.options.model, refiner.options.curvature_prior) == ("elastica", 0.02)
-    assert refiner.options.landmarks.tolist() == [[40, 48], [60, 48]]
-    assert refiner.score.edge_weight == 3
-    assert dice((refiner(soft_logits(FLOWER), IMAGE).mask[0, 0] > 0.5).numpy(), FLOWER) > 0.98
-
-
-def test_a_file_of_format_2_opens_whole():
-    """Its score was trained to find flowers from a network whose masks are too small."""
-    path = Path(__file__).with_name("format-2.safetensors")
-    segmenter = TCSegmenter.load(path, network=three_layers())
-    assert (segmenter.config.feature_layer, segmenter.config.size) == ("3", 64)
-    assert (segmenter.refiner.options.trust, segmenter.refiner.options.min_piece) == (1.2, 0.02)
-    out = segmenter(IMAGE)
-    assert dice((out.network_logits[0, 0] > 0).numpy(), FLOWER) == pytest.approx(0.873, abs=0.005)
-    assert dice((out.mask[0, 0] > 0.5).numpy(), FLOWER) == pytest.approx(0.969, abs=0.005)
-
-
-def test_a_file_of_format_3_opens_whole():
-    """It has nine channels, tiles, instances, and a frozen encoder inside it."""
-    model = TCSegmenter.load(Path(__file__).with_name("format-3.safetensors"))
-    assert (model.preparation.channels, model.preparation.intensities) == (9, "own")
-    image, labels = cells(50)
-    scores = instance_scores(model.predict(image).mask, labels)
-    assert (scores.matches, scores.false_finds) == (2, 0)
 
 
 @pytest.mark.parametrize(

@@ -6,31 +6,29 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import torch
-
 from tcrefine._files import write_text
-from tcrefine.ablation.arms import ARMS, CURVE, PARTS, PLAIN, ROWS, Model, rows_by_arm
+from tcrefine.ablation.arms import ARMS, CURVE, PARTS, PLAIN, ROWS, ArmTuning, rows_by_arm
 from tcrefine.ablation.crf import Crf, crf_labels, tuned_crf
 from tcrefine.ablation.report import Example, picture, write_report
-from tcrefine.ablation.scoring import scored
 from tcrefine.ablation.summary import metrics_of, strongest_control, summary_rows, verdict
 from tcrefine.checkpoint import Location
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
 from tcrefine.data.plan import Wishes
+from tcrefine.evaluation import cases_of, score, tuning_cases
+from tcrefine.inference.pipeline import Pipeline
 from tcrefine.io.meaning import Ignore
 from tcrefine.io.tables import as_csv
 from tcrefine.metrics.paired import Row
 from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.cases import cases_of, tuning_cases
 from tcrefine.training.folders import MODEL, SPLIT, read_json, write_json
 from tcrefine.training.forks import clear_forks
 from tcrefine.training.job import Job, claimed, make_job, say
 from tcrefine.training.runs import load, run, tuning_of
-from tcrefine.training.tidying import tuned_watershed
+from tcrefine.training.tuning import tuned_watershed
 
 _SCORES, _SUMMARY, _REPORT = "scores.csv", "summary.csv", "report.html"
-_CRF = "tuned-crf.json"
+CRF = "tuned-crf.json"
 
 
 class Ablation(NamedTuple):
@@ -47,35 +45,32 @@ def _kept(path: Path, compute: Callable[[], Any]) -> Any:
     return read_json(path)
 
 
-@torch.no_grad()
-def _model(job: Job, folder: Path, arm: str) -> Model:
+def _model(job: Job, folder: Path, arm: str) -> tuple[Pipeline, ArmTuning]:
     """The model that a seed's `folder` holds for an arm."""
-    segmenter, tuned, data = load(job, folder / arm / MODEL), tuning_of(folder / arm), job.plan.data
-    cases = partial(tuning_cases, data, data.splits["val"], segmenter)
+    pipeline, tuned = load(job, folder / arm / MODEL).pipeline, tuning_of(folder / arm)
+    held_out = partial(tuning_cases, job.plan.data, job.plan.data.splits["val"], pipeline)
 
     def search() -> Crf:
-        own = cases()
+        cases = held_out()
         return tuned_crf(
-            lambda crf, n: sum(own[n].scores(crf_labels(segmenter, tuned.tidy, crf, own[n]))),
-            len(own),
+            lambda crf, n: cases[n].merit(crf_labels(tuned.tidy, crf, cases[n])),
+            len(cases),
             Crf(3, 3, 10, 13, 2),
         )
 
-    if arm == CURVE and tuned.flooded is None:  # a folder of the first format
-        tuned = tuned._replace(flooded=tuned_watershed(segmenter, cases(), tuned.tidy))
-    # A released version tuned DenseCRF once for all seeds, and its folders keep that.
-    crf = shared if (shared := folder.parent / _CRF).exists() else folder / _CRF
-    return Model(segmenter, tuned, lambda: Crf(*_kept(crf, search)))
+    return pipeline, ArmTuning(
+        tuned.tidy,
+        lambda: tuned.flooded or tuned_watershed(held_out(), tuned.tidy),
+        lambda: Crf(*_kept(folder / CRF, search)),
+    )
 
 
 def _rows(job: Job, folder: Path, arm: str, names: list[str], split: str) -> list[Row]:
     paths, new, data = {name: folder / f"{name}.{split}.json" for name in names}, [], job.plan.data
     if missing := [name for name in names if not paths[name].exists()]:
-        model = _model(job, folder, arm)
-        cases = (
-            case for pair in data.splits[split] for case in cases_of(data, pair, model.segmenter)
-        )
-        if not (new := scored({name: ROWS[name].finish(model) for name in missing}, cases)):
+        pipeline, tuning = _model(job, folder, arm)
+        cases = (case for pair in data.splits[split] for case in cases_of(data, pair, pipeline))
+        if not (new := score({name: ROWS[name].method(tuning) for name in missing}, cases)):
             raise ValueError(f"No volume in {split} has a labelled slice, so none can be scored.")
     return [
         row
@@ -84,7 +79,6 @@ def _rows(job: Job, folder: Path, arm: str, names: list[str], split: str) -> lis
     ]
 
 
-@torch.no_grad()
 def _examples(rows: list[Row], job: Job, folder: Path, split: str) -> list[Example]:
     """The first seed's cases on which the curve gains the most, the median and the least."""
     names, data = (strongest_control(rows), CURVE), job.plan.data
@@ -100,10 +94,10 @@ def _examples(rows: list[Row], job: Job, folder: Path, split: str) -> list[Examp
         theirs, ours = ranked[place]
         found = []
         for name in names:
-            model = models[ROWS[name].arm]
-            cases = cases_of(data, pairs[ours["name"]], model.segmenter)
+            pipeline, tuning = models[ROWS[name].arm]
+            cases = cases_of(data, pairs[ours["name"]], pipeline)
             case = next(case for case in cases if case.slice == ours.get("slice"))
-            found.append(ROWS[name].finish(model)(case))
+            found.append(ROWS[name].method(tuning)(case))
         examples.append(Example(title, ours, theirs, picture(case, *found)))
     return examples
 
@@ -147,7 +141,7 @@ def ablate(
         instances: The masks number objects, which are to be told apart.
         ignore: The label that means "unknown", or None. By default 255, where there are classes.
         pretrained: Download public weights. Without them the encoder is a random tu-resnet18.
-        without: Parts to take away, one at a time: "tangent", "curvature", "margin", "dice" and
+        without: Parts to take away, one at a time: "tangent", "curvature", "dice" and
             "likelihood". Each of the last two needs one more run for each seed.
         score_on: "val" leaves `test` unseen, but flatters every method that was tuned.
     """

@@ -5,9 +5,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from tcrefine.ablation.crf import Crf, crf_labels, has_crf
-from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.cases import Method
-from tcrefine.training.tuning import Tuned, curve_labels, network_labels
+from tcrefine.evaluation import Case, Method
+from tcrefine.training.search import Settings
 
 PLAIN, CONTROL, MATCHED, WATERSHED, CURVE = (
     "plain",
@@ -18,40 +17,41 @@ PLAIN, CONTROL, MATCHED, WATERSHED, CURVE = (
 )
 
 
-class Model(NamedTuple):
-    """A trained and tuned arm."""
+class ArmTuning(NamedTuple):
+    """What was tuned for an arm's model. A search runs when its result is first asked for."""
 
-    segmenter: TCSegmenter
-    tuned: Tuned
-    crf: Callable[[], Crf]  # tunes it, the first time
+    postprocessing: Settings
+    watershed: Callable[[], Settings]
+    crf: Callable[[], Crf]
 
 
-class Row(NamedTuple):
+class Variant(NamedTuple):
+    """A row of the table."""
+
     title: str
     arm: str
-    finish: Callable[[Model], Method]
+    method: Callable[[ArmTuning], Method]
     is_control: bool = False
 
 
-def _as_it_is(model: Model) -> Method:
-    return partial(network_labels, model.segmenter)
+def _as_it_is(_: ArmTuning) -> Method:
+    return Case.network_labels
 
 
-def _with_crf(model: Model) -> Method:
-    return partial(crf_labels, model.segmenter, model.tuned.tidy, model.crf())
+def _with_crf(tuning: ArmTuning) -> Method:
+    return partial(crf_labels, tuning.postprocessing, tuning.crf())
 
 
-def _tidied(model: Model) -> Method:
-    return partial(model.tuned.tidy.labels, model.segmenter)
+def _post_processed(tuning: ArmTuning) -> Method:
+    return partial(Case.post_processed, **tuning.postprocessing)
 
 
-def _flooded(model: Model) -> Method:
-    assert model.tuned.flooded is not None
-    return partial(model.tuned.flooded.labels, model.segmenter)
+def _watershed(tuning: ArmTuning) -> Method:
+    return partial(Case.post_processed, **tuning.watershed())
 
 
-def _curve(**options: Any) -> Callable[[Model], Method]:
-    return lambda model: partial(curve_labels, model.segmenter, options)
+def _curve(**options: Any) -> Callable[[ArmTuning], Method]:
+    return lambda _: partial(Case.with_curves, **options)
 
 
 # Each model's arguments to its module. A part of the loss needs a run of its own.
@@ -65,21 +65,25 @@ ARMS: dict[str, dict[str, Any]] = {
     },
 }
 ROWS = {
-    PLAIN: Row("plain network", PLAIN, _as_it_is, True),
-    CONTROL: Row("plain network, tidied", PLAIN, _tidied, True),
-    "plain_crf": Row("plain network with DenseCRF", PLAIN, _with_crf, True),
-    MATCHED: Row("network with the score's layers, tidied", "matched", _tidied, True),
-    "logits_tidied": Row("end-to-end model's logits, tidied", CURVE, _tidied, True),
-    WATERSHED: Row("watershed on the learned score", CURVE, _flooded, True),
-    CURVE: Row("end-to-end model's curve", CURVE, _curve()),
-    "without_tangent": Row("curve without the tangent constraint", CURVE, _curve(alignment=None)),
-    "without_curvature": Row(
+    PLAIN: Variant("plain network", PLAIN, _as_it_is, True),
+    CONTROL: Variant("plain network, post-processed", PLAIN, _post_processed, True),
+    "plain_crf": Variant("plain network with DenseCRF", PLAIN, _with_crf, True),
+    MATCHED: Variant(
+        "network with the score's layers, post-processed", "matched", _post_processed, True
+    ),
+    "logits_tidied": Variant(
+        "end-to-end model's logits, post-processed", CURVE, _post_processed, True
+    ),
+    WATERSHED: Variant("watershed on the learned score", CURVE, _watershed, True),
+    CURVE: Variant("end-to-end model's curve", CURVE, _curve()),
+    "without_tangent": Variant(
+        "curve without the tangent constraint", CURVE, _curve(alignment=None)
+    ),
+    "without_curvature": Variant(
         "curve without the curvature penalty", CURVE, _curve(model="rsf", turning_radius=0.05)
     ),
-    # The recipe has no margin, so this is the curve itself.
-    "without_margin": Row("curve trained without the energy margin", CURVE, _curve()),
-    "without_dice": Row("curve trained without Dice through it", "without_dice", _curve()),
-    "without_likelihood": Row(
+    "without_dice": Variant("curve trained without Dice through it", "without_dice", _curve()),
+    "without_likelihood": Variant(
         "curve trained without the likelihood", "without_likelihood", _curve()
     ),
 }

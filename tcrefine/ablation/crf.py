@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tcrefine._types import Array, Floats
+from tcrefine.evaluation import UNPROCESSED, Case
 from tcrefine.refiner.imaging.filters import three_channels
-from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.cases import Case
-from tcrefine.training.search import Race, along
-from tcrefine.training.tidying import Tidy
+from tcrefine.refiner.postprocess import first_outline, without_small
+from tcrefine.training.search import CoordinateSearch, Settings, along
 
 
 class Crf(NamedTuple):
@@ -40,16 +39,17 @@ def has_crf() -> bool:
     return find_spec("pydensecrf") is not None
 
 
-def crf_labels(segmenter: TCSegmenter, tidy: Tidy, crf: Crf, case: Case) -> Array:
-    """It starts from the tuned clean-up, and ends with its rule for pieces, as the others do."""
-    reading = case.sight.reading
-    image = three_channels(reading.image)[0].permute(1, 2, 0).cpu().numpy()
-    return tidy.cleaned(crf.labels(image, tidy.logits(segmenter, case)[0].cpu().numpy()))
+def crf_labels(postprocessing: Settings, crf: Crf, case: Case) -> Array:
+    """It starts from the tuned post-processing, and ends with its rule for small components."""
+    costs, options = case.maps.costs, case.pipeline.options(**UNPROCESSED | postprocessing)
+    logits = first_outline(costs.logits, None, options, exclusive=case.maps.exclusive)
+    image = three_channels(costs.image)[0].permute(1, 2, 0).cpu().numpy()
+    return without_small(crf.labels(image, logits[0].cpu().numpy()), options.min_piece)
 
 
 def tuned_crf(merit: Callable[[Crf, int], float], count: int, start: Crf, step: float = 2.0) -> Crf:
     """Scale each setting by `step` for as long as that raises the mean merit of `count` cases."""
     names = ("colour_weight", "temperature", "distance", "colour", "smooth_weight")
     axes = [along(name, [getattr(start, name) * step**n for n in range(-6, 7)]) for name in names]
-    race = Race(lambda settings, n: merit(Crf(**settings), n), count)
-    return Crf(**race.climb(start._asdict(), axes))
+    search = CoordinateSearch(lambda settings, n: merit(Crf(**settings), n), count)
+    return Crf(**search.climb(start._asdict(), axes))

@@ -16,12 +16,12 @@ from tcrefine._types import Array
 from tcrefine.ablation.arms import CONTROL, CURVE, ROWS
 from tcrefine.ablation.summary import metrics_of, strongest_control, summary_rows
 from tcrefine.data.plan import Plan
+from tcrefine.evaluation import Case
 from tcrefine.io.colours import COLOURS
 from tcrefine.io.overlay import Canvas, outlines_of
 from tcrefine.io.values.resizing import resize_labels
 from tcrefine.metrics.paired import Row, gain, grid_of
 from tcrefine.refiner.imaging.filters import three_channels
-from tcrefine.training.cases import Case
 
 _SIDE = 640
 
@@ -35,7 +35,7 @@ class Example(NamedTuple):
 
 def picture(case: Case, control: Array, curve: Array) -> Image.Image:
     """The outlines of the label, a control and the curve, on the case's image."""
-    pixels = three_channels(case.sight.reading.image)[0].permute(1, 2, 0).cpu().numpy()
+    pixels = three_channels(case.maps.costs.image)[0].permute(1, 2, 0).cpu().numpy()
     canvas = Canvas(pixels if case.slice is None else pixels[..., 1:2], _SIDE)  # not its neighbours
     truth = resize_labels(case.labels, pixels.shape)
     for labels, role in ((truth, "label"), (control, "control"), (curve, "curve")):
@@ -56,7 +56,9 @@ def _plot(summary: Sequence[Row], metrics: dict[str, str]) -> Figure:
         axes.axvline(0, color="black", linewidth=0.8)
         axes.locator_params("x", nbins=5)
         axes.set(
-            title=title, xlabel="points over the tidied network", ylim=(-0.6, len(others) - 0.4)
+            title=title,
+            xlabel="points over the post-processed network",
+            ylim=(-0.6, len(others) - 0.4),
         )
         axes.set_yticks(range(len(others)), [ROWS[row["method"]].title for row in others])
     return figure

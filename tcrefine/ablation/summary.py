@@ -15,7 +15,7 @@ _OTHERS = ("iou", "hd95", "area_error", "perimeter_error", "right_topology")
 _FEWEST_TO_TUNE = 10  # files
 # From the plain network to the whole method, each step with the part that it adds.
 _STEPS = {
-    "the clean-up, with any colour head": (CONTROL,),
+    "post-processing, with any colour head": (CONTROL,),
     "the score's added layers": (MATCHED, "logits_tidied"),
     "the learned score": (WATERSHED,),
     "the geodesic search": (CURVE,),
@@ -36,7 +36,7 @@ def _mean(rows: Sequence[Row], method: str, metric: str) -> float:
 
 
 def summary_rows(rows: Sequence[Row]) -> list[dict[str, Any]]:
-    """Means, the median time, and each gain over the tidied network with its error and interval."""
+    """Means, the median time, and each gain over the control with its error and interval."""
     summary, paired = [], METRICS | metrics_of(rows)
     for method in methods_in(rows):
         line: dict[str, Any] = {"method": method}
@@ -54,7 +54,7 @@ def _merit(rows: Sequence[Row], method: str) -> float:
 
 
 def strongest_control(rows: Sequence[Row]) -> str:
-    """The plain network is among them, so a clean-up that does harm is never the one."""
+    """The plain network is among them, so post-processing that does harm is never the one."""
     return max((m for m in methods_in(rows) if ROWS[m].is_control), key=lambda m: _merit(rows, m))
 
 

@@ -21,7 +21,7 @@ def _tile(text: str) -> int | str:
 def _add_data(parser: ArgumentParser, out: str, what: str) -> None:
     add = parser.add_argument
     add("data", type=Path, metavar="DATA", help="holds images/ and masks/, or train/, val/, test/")
-    add("-o", "--out", "--output", type=Path, required=True, metavar=out, help=what)
+    add("-o", "--out", type=Path, required=True, metavar=out, help=what)
 
 
 def _add_self_contained(parser: ArgumentParser) -> None:
@@ -96,7 +96,7 @@ def add_ablate(parser: ArgumentParser) -> None:
         nargs="+",
         action="extend",
         default=[],
-        choices=("tangent", "curvature", "margin", "dice", "likelihood", "all"),
+        choices=("tangent", "curvature", "dice", "likelihood", "all"),
         help="add a row with this part taken away; those of the loss need runs of their own",
     )
     parser.add_argument(

@@ -14,7 +14,6 @@ from tcrefine.cli.batch import Command, Job, Work
 from tcrefine.cli.flags import options_of
 from tcrefine.cli.outputs import Outcome, check_fits, kinds_of, write_outputs
 from tcrefine.cli.segment import model_id
-from tcrefine.inference.volumes import refine_volume
 from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import Partners, labels_in, stem
@@ -26,6 +25,7 @@ from tcrefine.io.values.labels import distinct, filled
 from tcrefine.networks.devices import choose_device
 from tcrefine.refiner.options import checked_options
 from tcrefine.refining.masks import open_refiner, refine
+from tcrefine.refining.volumes import refine_volume
 
 
 def paired(images: Path, others: Path) -> tuple[list[Path], Partners]:

@@ -14,7 +14,7 @@ from tcrefine.cli.batch import Command, Job, Work
 from tcrefine.cli.flags import options_of
 from tcrefine.cli.outputs import Outcome, check_fits, kinds_of, write_outputs
 from tcrefine.cli.receipts import Kinds, fingerprint
-from tcrefine.inference.predicting import Prediction
+from tcrefine.inference.results import Prediction
 from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import files_in, stem
@@ -36,7 +36,7 @@ def model_id(command: str, checkpoint: str | None) -> str:
 
 def _outcome(model: TCSegmenter, image: Record, result: Prediction) -> Outcome:
     found = Findings(
-        result.mask,
+        image.from_stored(result.mask),
         result.contours,
         result.names,
         result.coloured,
@@ -46,7 +46,8 @@ def _outcome(model: TCSegmenter, image: Record, result: Prediction) -> Outcome:
     )
     # Never bool, so that one class is written as 0 and 255.
     style = Mask(np.zeros(0, int), coloured=result.coloured, names=result.names)
-    return Outcome(image, found, result.start, probability=result.probability, style=style)
+    start, probability = image.from_stored(result.start), image.from_stored(result.probability)
+    return Outcome(image, found, start, probability=probability, style=style)
 
 
 class _Segmenting:

@@ -14,8 +14,7 @@ from tcrefine.cli.folder import Writer
 from tcrefine.cli.outputs import OVERLAY, Outcome, beside, kinds_of, text_writer, write_outputs
 from tcrefine.cli.receipts import MASK
 from tcrefine.cli.refine import paired
-from tcrefine.inference.following import follow
-from tcrefine.inference.tracing import trace
+from tcrefine.following import follow
 from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import labels_in, stem
@@ -25,6 +24,7 @@ from tcrefine.io.readers import read, read_labels
 from tcrefine.io.records import Record
 from tcrefine.io.tables import as_csv
 from tcrefine.refiner.options import checked_options
+from tcrefine.tracing import trace
 
 
 def _picture(file: Path, labels: Path | None = None) -> Record:

@@ -140,7 +140,7 @@ class Plan:
 
 def _size(data: Inventory, wishes: Wishes, start: Start | None, encoder: str, fast: bool) -> int:
     check_number("size (--size)", wishes.size, 1, _LARGEST_SIZE)
-    if size := wishes.size or (start and start.config.size):
+    if size := wishes.size or (start and start.config.preparation.size):
         return size
     if frozen_names(encoder):
         return FROZEN_SIZE

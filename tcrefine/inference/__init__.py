@@ -1,1 +1,1 @@
-"""NumPy entry points, over the same pipeline as the modules."""
+"""The one path from an image to its result. Start reading at `predicting.py`."""

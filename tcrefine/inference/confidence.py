@@ -8,6 +8,8 @@ from skimage.draw import polygon2mask
 
 from tcrefine._types import Array, Floats
 from tcrefine.geometry.contours import Contour
+from tcrefine.inference.maps import Maps
+from tcrefine.inference.results import Prediction
 from tcrefine.networks.config import BackboneConfig
 from tcrefine.refiner.cost_maps import CostMaps
 from tcrefine.refiner.postprocess import ridges
@@ -18,12 +20,12 @@ _UNHEARD_OF = 0.25
 _ROOM = 0.25  # of a contour's box, on each side
 
 
-def support_of(reading: CostMaps) -> Floats:
+def _support(costs: CostMaps) -> Floats:
     """For each pixel, from 0 to 1, whether a learned score sees a boundary. With none, 1."""
-    shape = reading.logits.shape[2:]
-    if reading.terms is None or not reading.terms.any():
+    shape = costs.logits.shape[2:]
+    if costs.terms is None or not costs.terms.any():
         return np.ones(shape, np.float16)
-    return (ridges(reading.terms, shape).amax(0) + 1).sigmoid().half().cpu().numpy()
+    return (ridges(costs.terms, shape).amax(0) + 1).sigmoid().half().cpu().numpy()
 
 
 def _softened(probability: Floats) -> Floats:
@@ -59,7 +61,7 @@ def confidence_of(contours: list[Contour], probability: Floats, config: Backbone
     return sureness * (_UNHEARD_OF if config.never_empty else 1)
 
 
-def with_confidence(
+def judged_contours(
     contours: list[Contour], labels: Array, probability: Floats, support: Floats
 ) -> list[Contour]:
     """Each contour with the Dice to expect around it, less where its outline lacks support.
@@ -87,3 +89,8 @@ def with_confidence(
         return replace(contour, confidence=expected * _supported(contour, support))
 
     return [judged(contour) for contour in contours]
+
+
+def with_confidence(result: Prediction, maps: Maps) -> Prediction:
+    contours = judged_contours(result.contours, result.mask, maps.probability, _support(maps.costs))
+    return replace(result, contours=contours)

@@ -1,191 +1,127 @@
-"""`TCSegmenter.predict`: from a file or an array to its mask, contours and confidence."""
+"""From records to predictions: preprocess, run, post-process, solve, restore.
 
-import os
+| step | where |
+| --- | --- |
+| preprocess into slices | `slices.py`, and `scans.py` for what needs a whole volume |
+| run the network and predict the cost | `maps.py`; a large image goes in `blocks.py` |
+| post-process the logits, and solve for the curves | `solving.py` |
+| judge the result | `confidence.py` |
+| restore it to the file's grid and labels | `slices.py`, and here |
+"""
+
+import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby, islice
 
 import numpy as np
-import torch
 
-from tcrefine._types import Array, Floats
-from tcrefine.geometry.contours import Contour
-from tcrefine.inference.blocks import Found, in_blocks
-from tcrefine.inference.confidence import confidence_of, support_of, with_confidence
-from tcrefine.inference.finishing import finish
-from tcrefine.inference.scans import Slices, main_cluster, slices_of
-from tcrefine.inference.sights import Sight
-from tcrefine.inference.windows import Window
-from tcrefine.io.readers import read
+from tcrefine.inference.blocks import in_blocks
+from tcrefine.inference.confidence import confidence_of, with_confidence
+from tcrefine.inference.maps import maps_of
+from tcrefine.inference.pipeline import Pipeline
+from tcrefine.inference.results import MAPS, Prediction
+from tcrefine.inference.scans import keep_main_cluster, link_instances, surveyed
+from tcrefine.inference.slices import Slices, preprocess
+from tcrefine.inference.solving import solve
 from tcrefine.io.records import Record
-from tcrefine.metrics.instances import renumbered
-from tcrefine.networks.running import evaluating
-from tcrefine.refiner.imaging.logits import probabilities
+from tcrefine.networks.config import BackboneConfig
 from tcrefine.refiner.options import Options
-from tcrefine.refiner.outputs import hard_labels
-from tcrefine.segmenter import TCSegmenter
+
+_PLANES, _FEWEST_PIXELS = 3, 512**2  # see `_prepared`
 
 
-@dataclass(eq=False)
-class Prediction:
-    """One picture's or volume's result. A volume's axes are an array's own, or RAS for a file.
+def _prepared(pipeline: Pipeline, record: Record, options: Options) -> Slices:
+    """With many classes, a large image is worked on at a size that takes the memory of a few.
 
-    Attributes:
-        mask: Bool for one class. Otherwise the numbers of the training masks, or their colours as
-            0xRRGGBB, or a number for each instance.
-        probability: The soft map before any curve; several classes lie on a last axis.
-        contours: By label and then largest first; of a volume, those of each slice in turn.
-        confidence: From 0 to 1. It ranks results, and is no probability.
-        start: The mask that the curves started from.
-        network: The network's own mask.
-        coloured: Whether the labels are colours.
-        instances: Whether they number objects.
-        names: The classes' names by their labels, if the training labels had any.
+    The network and the curves' grid are coarser still, so no detail is lost.
     """
-
-    mask: Array
-    probability: Floats
-    contours: list[Contour]
-    confidence: float
-    start: Array
-    network: Array
-    coloured: bool = False
-    instances: bool = False
-    names: dict[int, str] = field(default_factory=dict)
+    slices = surveyed(pipeline, preprocess(pipeline.config.preparation, record))
+    has_maps = any(isinstance(value, np.ndarray) for value in vars(options).values())
+    if slices.tile or has_maps or not (size := pipeline.config.preparation.size):
+        return slices
+    pixels = math.prod(slices.shape) * _PLANES / pipeline.config.classes
+    return slices.shrunk(max(pixels, _FEWEST_PIXELS, size**2, (options.grid or 0) ** 2))
 
 
-def as_record(
-    segmenter: TCSegmenter, source: Any, spacing: Sequence[float] | None = None
-) -> Record:
-    if isinstance(source, Record):
-        return source
-    if not isinstance(source, str | os.PathLike):
-        return Record.of_array(
-            source.detach().cpu() if isinstance(source, torch.Tensor) else source, spacing
-        )
-    if spacing is not None:
-        raise ValueError("spacing is for arrays: a file states its own. Leave it out.")
-    return read(os.fspath(source), channels=segmenter.preparation.channels)
+def _each_slice(
+    pipeline: Pipeline, stacks: Sequence[Slices], options: Options
+) -> Iterator[Prediction]:
+    """The results of all their slices in turn, on the stacks' own grids."""
+    for (tile, _), alike in groupby(stacks, lambda s: (s.tile, s.logits is None)):
+        places = [(slices, index) for slices in alike for index in range(len(slices))]
+        if tile:
+            yield from (in_blocks(pipeline, *place, options) for place in places)
+            continue
+        views = (slices.view(index) for slices, index in places)
+        for batch in pipeline.batches(views, lambda view: view.pixels):
+            for maps in maps_of(pipeline, batch, options):
+                yield with_confidence(solve(pipeline, maps, options), maps)
 
 
-def options_for(segmenter: TCSegmenter, given: dict[str, Any]) -> Options:
-    return segmenter.refiner.options_with(**segmenter._options(given))
+def _restored(config: BackboneConfig, slices: Slices, parts: list[Prediction]) -> Prediction:
+    """One record's result in its file's axes, from those of its slices."""
+    record, is_volume = slices.record, slices.stack.thickness is not None
+    if is_volume and config.instances:
+        link_instances(parts)
+    if is_volume and config.preparation.window:
+        keep_main_cluster(parts)
+    maps = {}
+    for name in MAPS:
+        planes = [getattr(part, name) for part in parts]
+        maps[name] = slices.restored(np.stack(planes, 2) if is_volume else planes[0])
+    if config.classes > 1 and slices.shape != slices.resampled:  # beyond the window is background
+        maps["probability"][..., 0] = 1 - maps["probability"][..., 1:].sum(-1)
+    contours = [slices.placed(c, n) for n, part in enumerate(parts) for c in part.contours]
+    return Prediction(
+        **{name: record.as_stored(values) for name, values in maps.items()},
+        contours=sorted(contours, key=lambda contour: contour.slice or 0),
+        confidence=confidence_of(contours, maps["probability"], config),
+        affine=record.affine,
+        slice_axis=record.slice_axis if is_volume else None,
+    )
 
 
-def found_in(segmenter: TCSegmenter, sight: Sight, options: Options) -> Found:
-    labels, contours, start = finish(segmenter, sight, options)
-    reading = sight.reading
-    chances = probabilities(reading.logits, exclusive=reading.is_exclusive(options))[0]
-    probability = chances.permute(1, 2, 0).squeeze(2).float().cpu().numpy()
-    network = hard_labels(sight.network, 0)[0].to(torch.int16).cpu().numpy()
-    contours = with_confidence(contours, labels, probability, support_of(reading))
-    return Found(labels, contours, start.astype(np.int16), network, probability)
-
-
-def _slice(slices: Slices, index: int, options: Options) -> Found:
-    def segment(window: Window) -> Found:
-        return found_in(slices.segmenter, slices.sight(index, options, window), options)
-
-    shape = slices.stack.values.shape[:2]
-    if slices.tile is None:
-        return segment((slice(None), slice(None)))
-    return in_blocks(shape, slices.tile, segment, instances=slices.segmenter.config.instances)
-
-
-def _linked(found: list[Found]) -> list[Found]:
-    """An instance keeps its number from slice to slice, for as long as the two mostly overlap."""
-    linked, count = [], 0
-    before = np.zeros_like(found[0].labels)
-    for part in found:
-        matched, numbers = renumbered(part.labels, before), {0: 0}
-        for old, new in np.unique([part.labels.ravel(), matched.ravel()], axis=1).T.tolist():
-            if old:
-                count += new > before.max()
-                numbers[old] = count if new > before.max() else new
-        before = np.vectorize(numbers.__getitem__, otypes=[np.int32])(part.labels)
-        contours = [replace(c, label=numbers[c.label]) for c in part.contours]
-        linked.append(part._replace(labels=before, contours=contours))
-    return linked
-
-
-def _volume(slices: Slices, options: Options) -> Found:
-    config = slices.segmenter.config
-    if config.spacing is None:
+def _warn_of_misfit(config: BackboneConfig, slices: Slices) -> None:
+    if slices.stack.thickness is not None and config.preparation.spacing is None:
         warnings.warn(
             "this checkpoint was not made for scans; try --checkpoint atrium", stacklevel=2
         )
-    found = [_slice(slices, index, options) for index in range(len(slices))]
-    found = _linked(found) if config.instances else found
-    labels, start, network, probability = (
-        np.stack([getattr(part, name) for part in found], 2)
-        for name in ("labels", "start", "network", "probability")
-    )
-    if config.window:
-        labels, network = (part * main_cluster(part > 0, part > 0) for part in (labels, network))
-
-    def is_kept(contour: Contour, index: int) -> bool:
-        (left, top), (right, bottom) = contour.points.min(0), contour.points.max(0)
-        return bool(
-            labels[int(top + 1) : int(bottom + 1), int(left + 1) : int(right + 1), index].any()
-        )
-
-    contours = [
-        replace(c, points=slices.placed(c.points))
-        for index, part in enumerate(found)
-        for c in part.contours
-        if is_kept(c, index)
-    ]
-    probability = slices.restored(probability)
-    if probability.ndim == 4:  # what lies beyond the window is background
-        probability[..., 0] = 1 - probability[..., 1:].sum(3)
-    return Found(
-        slices.restored(labels),
-        contours,
-        slices.restored(start),
-        slices.restored(network),
-        probability,
-    )
-
-
-def classes_of(segmenter: TCSegmenter, record: Record, options: Options) -> Found:
-    """A record's result, with classes numbered from 0."""
-    with evaluating(segmenter), torch.no_grad():
-        slices = slices_of(segmenter, record)
-        return (
-            _slice(slices, 0, options)
-            if slices.stack.thickness is None
-            else _volume(slices, options)
+    if slices.tile and not config.preparation.tile:
+        warnings.warn(
+            "this image looks like a mosaic of the training images, so it is segmented in tiles of "
+            f"their size, {slices.tile[1]} x {slices.tile[0]}. If it is one of them with more "
+            "pixels, shrink it.",
+            stacklevel=2,
         )
 
 
-def predict(
-    segmenter: TCSegmenter, source: Any, spacing: Sequence[float] | None, options: dict[str, Any]
-) -> Prediction:
-    config, record = segmenter.config, as_record(segmenter, source, spacing)
-    labels, contours, start, network, probability = classes_of(
-        segmenter, record, options_for(segmenter, options)
-    )
-    confidence = confidence_of(contours, probability, config)
+def predict_classes(
+    pipeline: Pipeline, records: Sequence[Record], options: Options
+) -> Iterator[Prediction]:
+    """The results of one batch, with the classes numbered from 0."""
+    stacks = [_prepared(pipeline, record, options) for record in records]
+    parts = _each_slice(pipeline, stacks, options)
+    for slices in stacks:
+        result = _restored(pipeline.config, slices, list(islice(parts, len(slices))))
+        _warn_of_misfit(pipeline.config, slices)
+        yield result
+
+
+def with_labels(config: BackboneConfig, result: Prediction) -> Prediction:
+    """With the values that the training masks gave to the classes."""
     if config.instances:
         names = dict(enumerate(config.names or (), 1))
-        return Prediction(
-            labels,
-            probability,
-            contours,
-            confidence,
-            start,
-            network > 0,
-            instances=True,
-            names=names,
-        )
+        return replace(result, network=result.network > 0, instances=True, names=names)
     values = np.array([0, *config.label_values], np.int32)
-    single = config.classes == 1 and not config.labels
-    mask, start, network = (
-        part > 0 if single else values[part] for part in (labels, start, network)
-    )
-    contours = [replace(c, label=int(values[c.label])) for c in contours]
-    names = dict(zip(values[1:].tolist(), config.names or (), strict=False))
-    return Prediction(
-        mask, probability, contours, confidence, start, network, config.coloured, names=names
+    table = values > 0 if config.classes == 1 and not config.labels else values
+    return replace(
+        result,
+        mask=table[result.mask],
+        start=table[result.start],
+        network=table[result.network],
+        contours=[replace(c, label=int(values[c.label])) for c in result.contours],
+        coloured=config.coloured,
+        names=dict(zip(values[1:].tolist(), config.names or (), strict=False)),
     )

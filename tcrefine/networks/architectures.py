@@ -151,7 +151,7 @@ def describe_smp(
         architecture=type(network).__name__,
         mean=per_channel("mean", mean),
         std=per_channel("std", std),
-        preparation=Preparation.of_planes(planes, size=size, neighbours=False),
+        preparation=Preparation.of_planes(planes, size=size, neighbours=False, axis=None),
         arguments=arguments,
     )
     with torch.random.fork_rng(devices=[]), suppress(TypeError, ValueError):

@@ -51,19 +51,3 @@ class BackboneConfig:
     @property
     def coloured(self) -> bool:
         return any(isinstance(label, str) for label in self.labels or ())
-
-    @property
-    def size(self) -> int | None:
-        return self.preparation.size
-
-    @property
-    def spacing(self) -> float | None:
-        return self.preparation.spacing
-
-    @property
-    def window(self) -> int | None:
-        return self.preparation.window
-
-    @property
-    def three_planes(self) -> bool:
-        return self.preparation.three_planes

@@ -91,6 +91,8 @@ class Preparation:
     three_planes: bool = False
     # Whether a slice of one channel is shown between its two neighbours, as three channels.
     neighbours: bool = True
+    # Scans are cut into sagittal (0), coronal (1) or axial (2) slices; None takes the thickest.
+    axis: int | None = 2
 
     def __post_init__(self) -> None:
         for name in ("shown", "contrast", "usual"):
@@ -99,6 +101,7 @@ class Preparation:
         check_number("channels", self.channels, 1, MOST_CHANNELS)
         check_number("size", self.size, 1, LARGEST_SIZE)
         check_number("tile", self.tile, 8, 2**20)
+        check_number("axis", self.axis, 0, 2)
         check_number("window", self.window, 1, 2**20)
         check_number("spacing", self.spacing, 1e-9, 1e9, float)
         if self.intensities not in INTENSITIES:
@@ -119,6 +122,11 @@ class Preparation:
     def planes(self) -> int:
         """The channels that the network takes. Grey is repeated, or a scan's neighbours join it."""
         return 3 if self.channels in (None, 1) else int(self.channels or 3)
+
+    @property
+    def slice_axis(self) -> int | None:
+        """`axis`, for a model that was trained on scans."""
+        return self.axis if self.spacing else None
 
     def check_channels(self, found: int) -> None:
         if self.channels not in (None, found) and not (self.planes == 3 and found in (1, 3)):

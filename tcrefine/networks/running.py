@@ -4,7 +4,7 @@ import difflib
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -113,7 +113,8 @@ def has_frozen_part(network: nn.Module) -> bool:
 def _normalised(network: nn.Module, images: Tensor, config: BackboneConfig) -> Tensor:
     images = images.to(torch.promote_types(weight_like(network).dtype, torch.float32))
     images = config.preparation.as_planes(images)
-    images = images if config.size is None else resize(images, (config.size, config.size))
+    if size := config.preparation.size:
+        images = resize(images, (size, size))
     if len(config.mean) == 1:
         grey = images.mean(1, keepdim=True)
         images = grey.expand_as(images) if isinstance(network, FrozenNetwork) else grey
@@ -167,15 +168,35 @@ def decode(
 
     With `tap`, keep the feature layer's output.
     """
-    dtype, layer = weight_like(network).dtype, config.feature_layer if tap else None
     if encoded and not isinstance(network, FrozenNetwork):
-        logits, *features = (part.to(dtype) for part in encoded[: 1 + tap])
+        maps = [part.to(weight_like(network).dtype) for part in encoded[: 1 + tap]]
     else:
-        seen = _normalised(network, images, config)
-        logits, *features = _run(network, config, seen, layer, *([encoded] if encoded else []))
-    logits = resize(logits, images.shape[-2:]).to(dtype)
+        seen, layer = _normalised(network, images, config), config.feature_layer if tap else None
+        maps = _run(network, config, seen, layer, *([encoded] if encoded else []))
+    return _output(network, config, images, *maps)
+
+
+def decode_each(
+    network: nn.Module, images: Sequence[Tensor], config: BackboneConfig, *, tap: bool
+) -> list[NetworkOutput]:
+    """`decode` for images (1, channels, H, W) of any sizes, in as few batches as can be."""
+    layer, maps = config.feature_layer if tap else None, list[tuple[Tensor, ...]]()
+    for _, alike in groupby((_normalised(network, x, config) for x in images), Tensor.size):
+        batch = _run(network, config, torch.cat([*alike]), layer)
+        maps += zip(*(part.split(1) for part in batch), strict=True)
+    return [_output(network, config, x, *own) for x, own in zip(images, maps, strict=True)]
+
+
+def _output(
+    network: nn.Module,
+    config: BackboneConfig,
+    images: Tensor,
+    logits: Tensor,
+    features: Tensor | None = None,
+) -> NetworkOutput:
+    logits = resize(logits, images.shape[-2:]).to(weight_like(network).dtype)
     logits, depth = (logits[:, :-1], logits[:, -1:]) if config.instances else (logits, None)
-    return NetworkOutput(logits, features[0] if features else None, depth)
+    return NetworkOutput(logits, features, depth)
 
 
 @contextmanager
@@ -202,7 +223,7 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 def trial_images(network: nn.Module, config: BackboneConfig) -> Tensor:
     """One grey image, on which to find out what a network gives."""
-    side = config.size or 128
+    side = config.preparation.size or 128
     return torch.full(
         (1, config.preparation.planes, side, side), 0.5, device=weight_like(network).device
     )

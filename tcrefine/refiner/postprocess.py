@@ -1,20 +1,51 @@
-"""The first outline: the logits tidied, without their doubtful pieces, and perhaps flooded."""
+"""Post-processing: a blur, a threshold, rules for connected components, and a watershed.
+
+`first_outline` does all of it on logits. Its result is where curves start, or else the final mask.
+"""
 
 import math
 
 import numpy as np
 import scipy
+import skimage
 import torch
 from torch import Tensor
 
-from tcrefine._types import Bools, Floats
+from tcrefine._types import Array, Bools, Floats, Ints
 from tcrefine.refiner.costs.nodes import harmonics
-from tcrefine.refiner.imaging.logits import object_logits, tidied
+from tcrefine.refiner.imaging.logits import object_logits, probabilities
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
 
 _FLOODED_LOGIT = 4.0
 _LEAST_BLUR = 0.7  # pixels; it takes the staircase off a flooded outline
+_SEED_BLUR, _SMALLEST_INSTANCE = 1.4, 24  # in the pixels of the network's view
+
+
+def _gaussian(length: int, sigma: float, like: Tensor) -> Tensor:
+    at = torch.arange(length, device=like.device, dtype=like.dtype)
+    return (-0.5 * ((at[:, None] - at) / sigma).square().clamp_max(120)).softmax(0)
+
+
+def thresholded(
+    logits: Tensor, options: Options, *, exclusive: bool, tile: tuple[int, int] | None = None
+) -> Tensor:
+    """Blur by a share of the image's or a `tile`'s side, and move the threshold to a logit of 0.
+
+    Under a softmax, the threshold weighs each class against the background.
+    """
+    if options.smoothing and tile:  # the image may be too large for a matrix product
+        sigma, clamped = options.smoothing * math.sqrt(math.prod(tile)), logits.clamp(-6, 6)
+        blurred = scipy.ndimage.gaussian_filter(clamped.cpu().numpy(), sigma, axes=(2, 3))
+        logits = logits.new_tensor(blurred)
+    elif options.smoothing:
+        rows, columns = (_gaussian(n, options.smoothing * n, logits) for n in logits.shape[-2:])
+        chances = rows.T @ probabilities(logits, exclusive=exclusive) @ columns
+        logits = chances.clamp_min(1e-6).log() if exclusive else chances.logit(1e-6)
+    if shift := math.log(options.threshold / (1 - options.threshold)):
+        first = torch.arange(logits.shape[1], device=logits.device) < int(exclusive)
+        logits = logits - shift * (~first[:, None, None]).to(logits.dtype)
+    return logits
 
 
 def _unconvincing(logits: Floats, probability: Floats, options: Options) -> Bools:
@@ -68,13 +99,12 @@ def _markers(side: Bools, reach: float) -> Bools:
 
 def flooded(inside: Bools, ridge: Floats, reach: float) -> Bools:
     """The watershed of `ridge`, from markers within and without the outline."""
-    from skimage.segmentation import watershed
-
     if inside.all() or not inside.any():
         return inside
     markers = _markers(~inside, reach) + 2 * _markers(inside, reach).astype(np.int32)
     band = scipy.ndimage.binary_dilation(markers == 0)
-    return np.asarray(np.where(band, watershed(ridge, markers * band, mask=band), markers) == 2)
+    basins = skimage.segmentation.watershed(ridge, markers * band, mask=band)
+    return np.asarray(np.where(band, basins, markers) == 2)
 
 
 def ridges(terms: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -85,10 +115,15 @@ def ridges(terms: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def first_outline(
-    logits: Tensor, terms: Tensor | None, options: Options, *, exclusive: bool
+    logits: Tensor,
+    terms: Tensor | None,
+    options: Options,
+    *,
+    exclusive: bool,
+    tile: tuple[int, int] | None = None,
 ) -> Tensor:
     """Logits (B, C, H, W) that change sign on it. `terms` are a learned score's."""
-    start = tidied(logits, options.smoothing, options.threshold, exclusive=exclusive)
+    start = thresholded(logits, options, exclusive=exclusive, tile=tile)
     if options.evidence or options.relative_evidence:
         start = _judged(start, logits, options, exclusive)
     if not options.flood or terms is None:
@@ -111,3 +146,40 @@ def first_outline(
     )
     steep = steep.clamp(-_FLOODED_LOGIT, _FLOODED_LOGIT)
     return torch.cat([torch.zeros_like(start[:, : int(exclusive)]), steep], 1)
+
+
+def _large_components(mask: Bools, share: float) -> Bools:
+    """The largest always stays, and a `share` of 1 fills it."""
+    largest = np.bincount(scipy.ndimage.label(mask, np.ones((3, 3)))[0][mask]).max()
+    least, morphology = math.ceil(share * np.count_nonzero(mask)), skimage.morphology
+    mask = morphology.remove_small_objects(mask, connectivity=2, max_size=min(least, largest) - 1)
+    if share == 1:
+        return np.asarray(scipy.ndimage.binary_fill_holes(mask))
+    filled = morphology.remove_small_holes(np.pad(mask, 1), max_size=min(least, mask.size) - 1)
+    return np.asarray(filled[1:-1, 1:-1])
+
+
+def without_small(labels: Array, share: float) -> Array:
+    """`min_piece` for labels that get no curves; the curves' own layout applies it otherwise."""
+    if not share:
+        return labels
+    result = np.zeros_like(labels)
+    masks = {c: _large_components(labels == c, share) for c in np.unique(labels[labels > 0])}
+    for c, mask in masks.items():
+        result[mask] = c
+    for c, mask in masks.items():  # a filled hole hides no other class
+        result[mask & (labels == c)] = c
+    return result
+
+
+def divided(inside: Bools, depth: Floats, level: float, zoom: float) -> Ints:
+    """Instances: a number for each core of `depth`, which a watershed spreads over `inside`."""
+    depth = scipy.ndimage.gaussian_filter(depth, _SEED_BLUR / zoom)
+    seeds, count = scipy.ndimage.label((depth > level) & inside)
+    objects = skimage.segmentation.watershed(-depth, seeds, mask=inside)
+    coreless = scipy.ndimage.label(inside & (objects == 0))[0]
+    objects = np.where(coreless, coreless + count, objects)
+    large = np.bincount(objects.ravel()) * zoom**2 >= _SMALLEST_INSTANCE
+    return np.asarray(
+        skimage.segmentation.relabel_sequential(objects * large[objects])[0], np.int32
+    )

@@ -1,6 +1,6 @@
 """`refine`: any mask, refined on its image."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -15,12 +15,13 @@ from tcrefine.geometry.contours import Contour
 from tcrefine.geometry.landmarks import one_warning
 from tcrefine.inference.instances import refine_instances
 from tcrefine.inference.pixels import as_batch
-from tcrefine.inference.redrawing import redraw
-from tcrefine.inference.scans import slices_of
+from tcrefine.inference.results import Result
+from tcrefine.inference.slices import preprocess
 from tcrefine.inference.windows import Window, place_options, seen_from, warn_off_labels
 from tcrefine.io.records import Record
 from tcrefine.io.values.labels import VOID, filled, ignored, softness
 from tcrefine.refiner.module import TCGeodesicRefiner
+from tcrefine.refiner.options import REFINER_OPTIONS, check_used, takes_options
 from tcrefine.refiner.outputs import RefinerOutput, hard_labels
 from tcrefine.refining.labels import (
     FEW_CLASSES,
@@ -29,6 +30,7 @@ from tcrefine.refining.labels import (
     encode_probabilities,
     hard_logits,
 )
+from tcrefine.refining.redrawing import redraw
 from tcrefine.refining.support import is_unfounded
 from tcrefine.segmenter import TCSegmenter
 
@@ -36,20 +38,6 @@ Refiner = TCGeodesicRefiner | TCSegmenter | Location | None
 
 DEFAULT_CHECKPOINT = "photo"
 _FEW_VALUES = 50_000_000  # the most classes times pixels that one softmax is used for
-
-
-@dataclass(eq=False)
-class Result:
-    """One image's result.
-
-    Attributes:
-        mask: (H, W), hard, with the input's labels and type; bool for one channel of
-            probabilities and for `trace`.
-        contours: Its contours, by label and then largest first.
-    """
-
-    mask: Array
-    contours: list[Contour]
 
 
 def _loaded(location: Location) -> TCGeodesicRefiner | TCSegmenter:
@@ -131,6 +119,7 @@ def _guarded(
     return index, contours
 
 
+@takes_options({k: v for k, v in REFINER_OPTIONS.items() if k != "multilabel"}, stored=True)
 @one_warning()
 def refine(
     image: ArrayLike | Record,
@@ -152,7 +141,7 @@ def refine(
         refiner: A refiner, a checkpoint's name or path, or None for the untrained one. A trained
             model, or its file, redraws the mask with its own score.
         ignore: Beside other labels, this one marks pixels that are unknown. They keep it.
-        **options: Any of `tcrefine.Options`.
+        **options: See `tcrefine.Options`.
     """
     record = image if isinstance(image, Record) else Record.of_array(image)
     if record is not image and record.unknown is not None:
@@ -171,8 +160,11 @@ def refine(
 
     module = open_refiner(refiner)
     if isinstance(module, TCSegmenter):
-        index, contours = redraw(slices_of(module, record), 0, classes, options)
+        check_used(options, module.pipeline.options(**options), learned=True)
+        slices = preprocess(module.preparation, record)
+        index, contours = redraw(module.pipeline, slices, 0, classes, options)
     else:
+        check_used(options, module.options_with(**options), learned=bool(module.features))
         index, contours = _guarded(module, record.pixels, classes, options)
     hard = classes.labels[index]
     if unknown is not None:

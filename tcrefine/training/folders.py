@@ -113,7 +113,7 @@ def wishes_of_format_1(folder: Path, wishes: Wishes, *, start: bool) -> Wishes:
 def plan_of_format_1(plan: Plan) -> Plan:
     """Such a run squeezed pictures to a square, and took scans whole at up to twice its size."""
     spacing, given = plan.preparation.spacing, plan.start.config if plan.start else None
-    if spacing and not (given and given.spacing):
+    if spacing and not (given and given.preparation.spacing):
         spacing *= max(1, max(shape_of([*plan.data.facts.values()], None)) / (2 * plan.size))
     preparation = Preparation(
         size=None if spacing else plan.size,

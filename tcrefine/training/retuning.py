@@ -8,11 +8,10 @@ from tcrefine.checkpoint import Location
 from tcrefine.data.facts import Key
 from tcrefine.data.inventory import Inventory, some, take_inventory
 from tcrefine.data.pairs import data_folder
+from tcrefine.evaluation import tuning_cases
 from tcrefine.io.meaning import Ignore
 from tcrefine.networks.config import BackboneConfig
-from tcrefine.networks.running import evaluating
 from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.cases import tuning_cases
 from tcrefine.training.models import has_trained_score
 from tcrefine.training.tuning import Tuned, tuned
 
@@ -60,10 +59,9 @@ def retuned(model: TCSegmenter, data: Location, ignore: Ignore) -> Tuned:
         warnings.warn(
             "The model was trained on all these images, so they tune it badly.", stacklevel=3
         )
-    with evaluating(model):
-        refiner = model.refiner
-        search = not refiner.is_residual and (not refiner.features or has_trained_score(model))
-        result = tuned(model, tuning_cases(found, fresh or pairs, model), search=search, keep=True)
+    refiner = model.refiner
+    search = not refiner.is_residual and (not refiner.features or has_trained_score(model))
+    result = tuned(tuning_cases(found, fresh or pairs, model.pipeline), search=search, keep=True)
     model.refiner.set_options(**result.options)
     return result
 

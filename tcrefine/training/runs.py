@@ -12,10 +12,10 @@ from lightning.pytorch.callbacks import ProgressBar
 from torch.utils.data import DataLoader
 
 from tcrefine.data.views import Sample, Source, Views
+from tcrefine.evaluation import tuning_cases
 from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.networks.running import has_frozen_part, is_frozen
 from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.cases import tuning_cases
 from tcrefine.training.draws import stream
 from tcrefine.training.encoded import Encoded
 from tcrefine.training.fitting import RESUME_POINT, Progress, fit, quiet, resumable
@@ -34,7 +34,6 @@ from tcrefine.training.models import add_colour_head, new_segmenter
 from tcrefine.training.module import SegmenterModule
 from tcrefine.training.recipe import recipe_for
 from tcrefine.training.saving import listed
-from tcrefine.training.tidying import Tidy
 from tcrefine.training.tuning import Tuned, tuned
 
 _RESUME_EVERY = 50  # steps
@@ -121,9 +120,13 @@ def load(job: Job, path: Path) -> TCSegmenter:
 
 def tuning_of(folder: Path) -> Tuned:
     stored = read_json(folder / TUNING)
-    return Tuned(
-        **stored | {name: Tidy(*stored[name]) for name in ("tidy", "flooded") if stored.get(name)}
-    )
+    order = "smoothing threshold min_piece relative_evidence evidence seed_level flood flood_blur"
+    lists = {
+        k: dict(zip(order.split(), v, strict=False))
+        for k, v in stored.items()
+        if isinstance(v, list)
+    }
+    return Tuned(**stored | lists)
 
 
 def run(
@@ -150,11 +153,8 @@ def run(
         del trained
     segmenter = load(job, untuned)  # in the precision that users will get
     data = job.plan.data
-    found = tuned(
-        segmenter,
-        tuning_cases(data, data.splits["val"], segmenter),
-        search=training["objective"] == "curve",
-    )
+    cases = tuning_cases(data, data.splits["val"], segmenter.pipeline)
+    found = tuned(cases, search=training["objective"] == "curve")
     segmenter.refiner.set_options(**found.options)
     write_json(folder / TUNING, found._asdict())
     segmenter.save(folder / MODEL, self_contained=self_contained)

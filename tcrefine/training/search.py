@@ -8,10 +8,10 @@ import numpy as np
 Settings = dict[str, Any]
 Axis = Sequence[Mapping[str, Any]]
 _LEAST_GAIN = 5e-4
-_FIRST_HEAT = 12  # cases, after which a trial that is clearly behind is given up
+_EARLY = 12  # cases, after which a trial that is clearly behind is given up
 
 
-class Race:
+class CoordinateSearch:
     """Compares settings by their mean merit over `count` cases, and works none out twice."""
 
     def __init__(self, merit: Callable[[Settings, int], float], count: int) -> None:
@@ -25,7 +25,7 @@ class Race:
         return known[:count]
 
     def lead(self, trial: Settings, best: Settings) -> float:
-        for count in (*range(_FIRST_HEAT, self.count - 3, _FIRST_HEAT), self.count):
+        for count in (*range(_EARLY, self.count - 3, _EARLY), self.count):
             leads = np.subtract(self.merits(trial, count), self.merits(best, count))
             if leads.mean() + leads.std() / count**0.5 < 0:
                 break

@@ -11,8 +11,7 @@ from tcrefine.data.facts import digest
 from tcrefine.data.inventory import Inventory
 from tcrefine.data.pairs import Labelled
 from tcrefine.data.views import Source
-from tcrefine.inference.confidence import confidence_of
-from tcrefine.inference.predicting import classes_of, options_for
+from tcrefine.inference.predicting import predict_classes
 from tcrefine.io.folders import files_in
 from tcrefine.io.readers import read
 from tcrefine.segmenter import TCSegmenter
@@ -40,14 +39,13 @@ def _label(teacher: TCSegmenter, file: Path, path: Path, data: Inventory) -> Non
     """A file that is labelled already, above all a held-out one, gets no confidence."""
     record = read(file, channels=teacher.preparation.channels)
     labels, confidence = np.zeros(0), np.nan
-    if (len(record.shape) == 3) != (teacher.config.spacing is not None):
+    if (len(record.shape) == 3) != (teacher.preparation.spacing is not None):
         raise ValueError("volumes and 2D images cannot be mixed.")
     if digest(record.values) not in {
         data.facts[p].image for pairs in data.splits.values() for p in pairs
     }:
-        found = classes_of(teacher, record, options_for(teacher, {}))
-        labels = found.labels
-        confidence = confidence_of(found.contours, found.probability, teacher.config)
+        (found,) = predict_classes(teacher.pipeline, [record], teacher.pipeline.options())
+        labels, confidence = record.from_stored(found.mask), found.confidence
     with atomic(path, overwrite=True) as unfinished, unfinished.open("wb") as stream:
         np.savez_compressed(stream, labels=labels, confidence=confidence)
 

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from tests.arrays.test_predicting import reader, soft
 
 from tcrefine import TCSegmenter, ablate
 from tcrefine.ablation.crf import Crf, has_crf
@@ -14,6 +13,7 @@ from tcrefine.cli import main
 from tcrefine.training import SegmenterModule
 from tests.data.files import cells, write
 from tests.drawn import disc, three_layers
+from tests.inference.test_predicting import reader, soft
 
 ROWS = [
     "plain",
@@ -76,9 +76,9 @@ def test_your_own_network_gets_equal_budgets_and_more_seeds_resume(folder, monke
 
 def test_a_frozen_network_is_compared_with_itself(folder):
     mine = TCSegmenter(network=three_layers().requires_grad_(False), feature_layer="3")
-    result = ablate(folder(), "run", segmenter=mine, steps=2, size=32, seeds=1, without=["margin"])
+    result = ablate(folder(), "run", segmenter=mine, steps=2, size=32, seeds=1)
     dice = {row["method"]: row["dice"] for row in result.summary}
-    assert list(dice) == [*ROWS, "without_margin"]
+    assert list(dice) == ROWS
     assert dice["plain_tidied"] == dice["logits_tidied"]
 
 
@@ -115,7 +115,9 @@ def test_each_seed_tunes_its_own_dense_crf_unless_the_folder_holds_a_shared_one(
     monkeypatch.setattr("tcrefine.ablation.ablation.tuned_crf", lambda *_: next(found))
     monkeypatch.setattr(
         "tcrefine.ablation.arms.crf_labels",
-        lambda model, tidy, crf, case: used.append(crf.temperature) or np.zeros_like(case.labels),
+        lambda postprocessing, crf, case: (
+            used.append(crf.temperature) or np.zeros_like(case.labels)
+        ),
     )
     ablate(folder(), "run", segmenter=small_start, steps=1, seeds=2)
     assert set(used) == {1, 2}

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from tcrefine import TCSegmenter, refine
 from tcrefine.cli import main
-from tcrefine.inference.confidence import with_confidence
+from tcrefine.inference.confidence import judged_contours
 from tcrefine.metrics import dice, instance_scores
 from tests.drawn import disc, filled_contours, flower, painted
 
@@ -75,9 +75,9 @@ def test_confidence_falls_with_doubt_also_when_nothing_is_found():
 def test_an_outline_that_the_score_does_not_see_is_less_sure():
     found = reader().predict(soft(disc((64, 64), 30, 30, 16)))
     support = np.ones((64, 64))
-    (seen,) = with_confidence(found.contours, found.mask, found.probability, support)
+    (seen,) = judged_contours(found.contours, found.mask, found.probability, support)
     support[:, :30] = 0  # half a circle, which is √π times the root of its area
-    (unseen,) = with_confidence(found.contours, found.mask, found.probability, support)
+    (unseen,) = judged_contours(found.contours, found.mask, found.probability, support)
     assert unseen.confidence / seen.confidence == pytest.approx(np.exp(-0.35 * np.pi**0.5), 0.03)
 
 
@@ -142,7 +142,7 @@ def test_touching_instances_get_a_number_and_a_contour_each():
 
 def test_refine_redraws_a_mask_with_a_trained_models_score(tmp_path):
     from tests.drawn import three_layers
-    from tests.stored.test_released import HERE
+    from tests.stored.cases import HERE
 
     model = TCSegmenter.load(HERE / "format-2.safetensors", network=three_layers())
     truth = flower()

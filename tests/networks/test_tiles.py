@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from tcrefine.networks.mosaics import mosaic_tile, roughness
-from tcrefine.networks.tiles import tiles
+from tcrefine.refiner.imaging.tiles import tiles
 from tests.data.files import shown, spot
 
 

@@ -57,4 +57,4 @@ def test_the_chains_run_from_nothing(folder, tmp_path, monkeypatch):
         result = Path("runs", name, "model.safetensors")
         for step in config.get("snapshots", ()):
             shutil.copy(result, result.with_stem(f"step-{step}"))
-    assert TCSegmenter.load("runs/atrium/model.safetensors").config.spacing == 1.25
+    assert TCSegmenter.load("runs/atrium/model.safetensors").preparation.spacing == 1.25

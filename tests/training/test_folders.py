@@ -12,7 +12,7 @@ from tcrefine.cli import main
 from tcrefine.training import SegmenterModule
 from tcrefine.training.folders import locked
 
-RELEASED = Path(__file__).with_name("run-1")
+RELEASED = Path(__file__).parents[1] / "stored/run-1"
 
 
 @pytest.fixture

@@ -89,7 +89,7 @@ def test_volumes_are_split_whole_and_segment_with_the_result(tmp_path, small_sta
             )
     assert train(f"-o run --steps 3 --from {small_start}") == 0
     assert [len(part) for part in json.loads(Path("run/split.json").read_text()).values()] == [2, 1]
-    assert TCSegmenter.load("run/model.safetensors").config.spacing == 1
+    assert TCSegmenter.load("run/model.safetensors").preparation.spacing == 1
     assert (
         main(
             ["segment", "data/images/a.nii.gz", "--checkpoint=run/model.safetensors", "-o", "a.nii"]

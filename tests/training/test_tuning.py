@@ -5,22 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from tests.arrays.test_predicting import reader, soft
 
 import tcrefine
 from tcrefine import TCSegmenter
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
-from tcrefine.inference.predicting import options_for
-from tcrefine.inference.sights import Sight, look
+from tcrefine.evaluation import UNPROCESSED, Case, tuning_cases
+from tcrefine.inference.maps import View, maps_of
 from tcrefine.metrics import label_scores
-from tcrefine.refiner.imaging.resize import resize
-from tcrefine.training.cases import Case, tuning_cases
-from tcrefine.training.search import Race, along
-from tcrefine.training.tidying import Tidy, tuned_tidy, tuned_watershed
-from tcrefine.training.tuning import _mildest, curve_labels, tuned
+from tcrefine.training.search import CoordinateSearch, along
+from tcrefine.training.tuning import _mildest, tuned, tuned_postprocessing, tuned_watershed
 from tests.data.files import spot, write
 from tests.drawn import disc, flower, hard_logits, image_tensor, soft_logits, three_layers
+from tests.inference.test_predicting import reader, soft
 
 
 @pytest.fixture
@@ -29,8 +26,12 @@ def model():
 
 
 def case_of(model, logits, truth):
-    sight = look(model, image_tensor(truth)[0], options_for(model, {}), logits=logits)
-    return Case("a", None, sight, truth.astype(int))
+    (maps,) = maps_of(model.pipeline, [View(image_tensor(truth), logits)], model.pipeline.options())
+    return Case("a", None, model.pipeline, maps, truth.astype(int))
+
+
+def with_terms(case, terms):
+    return replace(case, maps=replace(case.maps, costs=case.maps.costs._replace(terms=terms)))
 
 
 def test_each_rule_for_areas_does_what_it_says(model):
@@ -40,7 +41,7 @@ def test_each_rule_for_areas_does_what_it_says(model):
     mask = body & ~hole & ~pinhole | other | speck
     case = case_of(model, hard_logits(mask), mask)
     for share, expected in ((0, mask), (0.02, body & ~hole | other), (1, body)):
-        np.testing.assert_array_equal(Tidy(min_piece=share).labels(model, case), expected)
+        np.testing.assert_array_equal(case.post_processed(min_piece=share), expected)
 
 
 @pytest.mark.parametrize("odds", [4, 1 / 60])
@@ -48,9 +49,9 @@ def test_tuning_undoes_a_bias_and_drops_a_speck(model, odds):
     truth = flower()
     speck = 20 * torch.from_numpy(disc(truth.shape, 5, 5, 3))
     case = case_of(model, soft_logits(truth, 0) - np.log(odds) + speck, truth)
-    tidy = tuned_tidy(model, [case])
-    assert (tidy.threshold < 0.5) == (odds > 1)
-    assert label_scores(tidy.labels(model, case), truth * 1).boundary_f == 1
+    options = tuned_postprocessing([case])
+    assert (options["threshold"] < 0.5) == (odds > 1)
+    assert label_scores(case.post_processed(**options), truth * 1).boundary_f == 1
 
 
 def test_the_watershed_finds_the_scores_ridge_and_the_model_keeps_up_with_it(model):
@@ -58,11 +59,10 @@ def test_the_watershed_finds_the_scores_ridge_and_the_model_keeps_up_with_it(mod
     radius = np.hypot(*(np.indices((96, 96)) - 48))
     terms = torch.zeros(1, 5, 96, 96)
     terms[0, 0] = torch.from_numpy(np.abs(radius - 30).clip(max=6) / 2)
-    case = case_of(model, soft_logits(start, 0), truth)
-    sight = case.sight._replace(reading=case.sight.reading._replace(terms=resize(terms, (96, 96))))
-    cases = [Case("a", None, sight, case.labels)]
-    assert cases[0].scores(tuned_watershed(model, cases, Tidy()).labels(model, cases[0]))[1] == 1
-    scores = tuned(model, cases, search=True).scores
+    case = with_terms(case_of(model, soft_logits(start, 0), truth), terms)
+    flooded = case.post_processed(**tuned_watershed([case], UNPROCESSED))
+    assert case.main_scores(flooded)["boundary_f"] == 1
+    scores = tuned([case], search=True).scores
     assert scores["tidied"][1] < 0.6
     assert sum(scores["curve"]) > sum(scores["watershed"]) - 0.005
 
@@ -72,15 +72,15 @@ def test_the_mildest_curve_on_a_finer_grid_closes_the_very_flood_that_was_scored
     truth = disc((64, 96), 48, 32, 22)
     case, draw = case_of(model, soft_logits(truth, 0), truth), torch.Generator().manual_seed(seed)
     terms = torch.randn(1, 5, 64, 96, generator=draw)  # ridges that any resampling would reorder
-    case = replace(case, sight=Sight(case.sight.reading._replace(terms=terms)))
-    flooded = Tidy(flood=0.1, flood_blur=0.016)
-    closed = curve_labels(model, _mildest(flooded, 64, tiles=False), case)
-    assert label_scores(closed, flooded.labels(model, case)).hd95 <= 1
+    case = with_terms(case, terms)
+    flooded = {"flood": 0.1, "flood_blur": 0.016}
+    closed = case.with_curves(**_mildest(flooded, 64, tiles=False))
+    assert label_scores(closed, case.post_processed(**flooded)).hd95 <= 1
 
 
 def test_a_misleading_score_is_turned_off_and_does_no_harm(model):
     torch.nn.init.normal_(model.refiner.score.out.weight, std=3)
-    found = tuned(model, [case_of(model, soft_logits(flower(), 0), flower())], search=True)
+    found = tuned([case_of(model, soft_logits(flower(), 0), flower())], search=True)
     assert (found.helps, found.options["trust"], found.options["flood"]) == (False, 0, 0)
     assert found.scores["curve"] == pytest.approx(found.scores["tidied"], abs=0.005)
 
@@ -93,7 +93,7 @@ def test_the_search_walks_to_the_top_and_gives_up_clear_losers_early():
         return -((s["a"] - 4) ** 2) - (s["b"] + 2) ** 2
 
     axes = [along(name, range(-5, 6)) for name in "ab"]
-    assert Race(merit, 40).climb({"a": 0, "b": 0}, axes) == {"a": 4, "b": -2}
+    assert CoordinateSearch(merit, 40).climb({"a": 0, "b": 0}, axes) == {"a": 4, "b": -2}
     assert len(calls) == len(set(calls))
     assert sum(call[0] == 5 for call in calls) == 12
 
@@ -125,6 +125,6 @@ def test_the_command_tunes_a_copy_and_overwrites_nothing(folder, small_start, ca
 
 def test_tuning_holds_no_more_cases_than_its_memory_allows(tmp_path, monkeypatch):
     data = take_inventory(biased_folder(tmp_path)[0])
-    assert len(tuning_cases(data, data.splits["train"], reader())) == 3
-    monkeypatch.setattr("tcrefine.training.cases._MOST_BYTES", 1000)
-    assert len(tuning_cases(data, data.splits["train"], reader())) == 1
+    assert len(tuning_cases(data, data.splits["train"], reader().pipeline)) == 3
+    monkeypatch.setattr("tcrefine.evaluation._MOST_BYTES", 1000)
+    assert len(tuning_cases(data, data.splits["train"], reader().pipeline)) == 1

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tcrefine import GeodesicLoss
-from tcrefine.networks.closer import box_around, joined
+from tcrefine.inference.closer import box_around, joined
 from tcrefine.refiner.costs.learned import mirrored_terms
 from tcrefine.refiner.imaging.filters import at_corners
 from tcrefine.refiner.outputs import RefinerOutput

@@ -17,6 +17,7 @@ from tcrefine.geometry.closed import OK, Search
 from tcrefine.geometry.scribbles import around_skeleton, joined_skeleton
 from tcrefine.geometry.statuses import contours_of
 from tcrefine.inference.pixels import as_batch, unit_image
+from tcrefine.inference.results import Result
 from tcrefine.refiner.costs.nodes import Nodes
 from tcrefine.refiner.costs.scribble import (
     FIRST_ROUND,
@@ -32,7 +33,6 @@ from tcrefine.refiner.options import (
     takes_options,
 )
 from tcrefine.refiner.rounds import Task, run_rounds
-from tcrefine.refining.masks import Result
 
 _SMALLEST_SIDE = 8
 _COARSE_AREA = 14_000

@@ -7,16 +7,20 @@ import torch
 from torch import Tensor
 
 from tcrefine._types import Bools
+from tcrefine.inference.windows import Window
+from tcrefine.refiner.imaging.logits import object_logits
 from tcrefine.refiner.imaging.resize import resize
+from tcrefine.refiner.options import Options
+from tcrefine.refiner.postprocess import first_outline
 
-Box = tuple[slice, slice]
+_SCOUTED = 512  # the most pixels a side on which a box is placed
 # A box has a few places and sizes, so that models which are compared mostly share its encoding.
 _STEPS, _FEWEST_STEPS = 8, 4  # to a side of the image
 _ROOM, _MARGIN = 1.2, 0.1  # times the objects' extent, and a share of the side beyond that
 _FADE = 0.08  # of a box's side
 
 
-def box_around(objects: Bools) -> Box:
+def box_around(objects: Bools) -> Window:
     """A box of the image's own proportions, from half its side to all of it."""
     if not objects.any():
         return slice(0, objects.shape[0]), slice(0, objects.shape[1])
@@ -32,12 +36,21 @@ def box_around(objects: Bools) -> Box:
     return rows, columns
 
 
-def scaled(box: Box, old: tuple[int, ...], new: tuple[int, ...]) -> Box:
+def scaled(box: Window, old: tuple[int, ...], new: tuple[int, ...]) -> Window:
     rows, columns = (
         slice(round(side.start * b / a), round(side.stop * b / a))
         for side, a, b in zip(box, old, new, strict=True)
     )
     return rows, columns
+
+
+def box_of(logits: Tensor, options: Options) -> Window:
+    """Around the connected components that have half the best one's evidence."""
+    exclusive, shape = logits.shape[1] > 1 and not options.multilabel, logits.shape[2:]
+    small = resize(logits.float(), [min(side, _SCOUTED) for side in shape])
+    sure = first_outline(small, None, Options(relative_evidence=0.5), exclusive=exclusive)
+    objects = (object_logits(sure, exclusive=exclusive) > 0).any(1)[0].cpu().numpy()
+    return scaled(box_around(objects), objects.shape, shape)
 
 
 def _fading(side: slice, length: int, like: Tensor) -> Tensor:
@@ -47,7 +60,7 @@ def _fading(side: slice, length: int, like: Tensor) -> Tensor:
     return rising ** int(side.start > 0) * rising.flip(0) ** int(side.stop < length)
 
 
-def joined(whole: Tensor, part: Tensor, box: Box) -> Tensor:
+def joined(whole: Tensor, part: Tensor, box: Window) -> Tensor:
     """Maps (B, C, H, W), averaged with the `part` in their `box`."""
     rows, columns = (_fading(*both, whole) for both in zip(box, whole.shape[2:], strict=True))
     result = whole.clone()
