@@ -116,7 +116,7 @@ class Predictor:
         result = self._model.predict(image)
         seconds = (time.perf_counter() - start) / (*image.shape, 1)[2]
         found, network = (
-            Mask(values, coloured=result.coloured, volume=label.volume)
+            Mask(image.from_stored(values), coloured=result.coloured, volume=label.volume)
             for values in (result.mask, result.network)
         )
         return Aligned(found, replace(label, record=image), network, seconds)
