@@ -185,7 +185,7 @@ def _affine(frames: list[_Frame]) -> Array:
     places, normal = np.array([f.position for f in frames]), _directions(frames[0].tags)[2]
     step = normal * (_thickness(frames[0].tags) or np.linalg.norm(axes[0], axis=1).max())
     if len(steps := np.diff(places, axis=0)):
-        step, gaps = steps.mean(0), steps @ normal
+        step, gaps = steps.mean(0), np.abs(steps @ normal)
         if gaps.max() < 1e-4:
             raise ValueError(TIMED)
         if np.linalg.norm(steps - step, axis=1).max() > _UNEVEN * gaps.mean():
@@ -213,6 +213,8 @@ def read_dicom(path: Path, _shape: tuple[int, ...]) -> Raster:
     given = [frame for file in files for frame in _frames(file, len(files))]
     tags = given[0].tags
     order = np.argsort([frame.position @ _directions(tags)[2] for frame in given], kind="stable")
+    if len(files) == 1 and (np.diff(order) < 0).all():  # a file's frames keep their numbers
+        order = order[::-1]
     frames, stated = [given[n] for n in order], "ImageOrientationPatient" in tags
     numbers = [(int(given[n].tags.get("InstanceNumber", 0)), n) for n in order]
     values, padding = (np.stack([f[part] for f in frames], 2).swapaxes(0, 1) for part in (0, 1))

@@ -87,24 +87,32 @@ def files_in(path: Path, *, channels: int | None = None, labels: Path | None = N
 
 
 def images_for(folder: Path, labels: Path) -> list[Path]:
-    """`files_in`, and the images that a COCO file places in the folders below."""
-    if not (folder.is_dir() and labels.is_file() and summary(labels).collection):
+    """`files_in`, and the images that COCO files place in the folders below."""
+    drawn = (
+        drawings_in(labels)
+        if labels.is_dir()
+        else entries(labels)
+        if format_of(labels).drawn
+        else []
+    )
+    if not (folder.is_dir() and (drawn := [entry for entry in drawn if holder(entry) != entry])):
         return files_in(folder, labels=labels)
     below = (f for f in folder.rglob("[!.]*") if ending_of(f) and not format_of(f).drawn)
-    index, listed = Index(below), set[Path]()
-    for entry in entries(labels):
-        named = folder / entry.relative_to(labels)
+    index, listed = Index(f for f in below if f.parent != labels), set[Path]()
+    for entry in drawn:
+        named = folder / entry.relative_to(holder(entry))
         if len(found := [named] if named.is_file() else closest(index.nearest(entry), entry)) > 1:
+            found = [file for file in found if file.parent == folder] or found
+        if len({file.parent for file in found}) > 1:
             raise FileNotFoundError(
-                f"{entry.name} in {labels.name} could be {found[0]} or {found[1]}. Give its folder "
-                "in its file_name."
+                f"{entry.name} in {holder(entry).name} could be {found[0]} or {found[1]}. Give "
+                "its folder in its file_name."
             )
-        listed.update(file for file in found if file.parent != folder or named.is_file())
-    moved = {file.name for file in listed if file.parent != folder}
-    if moved and not _rasters(folder):
-        return sorted(listed)
-    here = {f for f in files_in(folder, labels=labels) if f in listed or f.name not in moved}
-    return sorted(here | {file for file in listed if file.parent != folder})
+        listed.update(found)
+    moved = {file for file in listed if file.parent != folder}
+    here = [] if moved and not _rasters(folder) else files_in(folder, labels=labels)
+    names = {file.name for file in moved}
+    return sorted(moved.union(f for f in here if f in listed or f.name not in names))
 
 
 def source_files(
@@ -184,13 +192,19 @@ def labelled_folders(folder: Path) -> tuple[Path, Path]:
     inside = {path.name.lower(): path for path in _paths(folder) if path.is_dir()}
     images = inside.get("images") or inside.get("imagestr") or folder
     labels = _labels_for(images, folder)
-    if labels is None or not (images != folder or labels.is_file() or _rasters(folder)):
+    if labels is None:
         raise FileNotFoundError(
             f"{folder / ('images' if images == folder else 'masks')} is missing. Give a folder "
             "that holds images/ and masks/, or images with their labelme, COCO or GeoJSON files; "
             "or one whose train/, val/ and test/ each do."
         )
-    return images, labels
+    # A COCO file's own word on where its images lie comes first.
+    listed = summary(labels).images[:1] if labels.is_file() else ()
+    elsewhere = any(
+        "/" in name and (folder / name).is_file() and images not in (folder / name).parents
+        for name in listed
+    )
+    return folder if elsewhere else images, labels
 
 
 class Partners:

@@ -110,10 +110,6 @@ def _from_raster(raster: Raster, kind: str) -> Mask:
     values, alpha = raster.values, raster.alpha
     if raster.names is not None:
         names, objects = dict(raster.names), raster.objects
-        if kind == "instances" and objects is not None:
-            return Mask(
-                np.where(values < 0, values, objects), volume=raster.volume, objects=objects
-            )
         coloured = are_colours(names.values())
         return Mask(values, coloured=coloured, volume=raster.volume, names=names, objects=objects)
     if raster.volume:

@@ -98,11 +98,10 @@ def _names(seen: list[Seen], listed: dict[int, str]) -> dict[int, str] | None:
     names = names_of(numbered(claims, {name: n for n, name in listed.items()})) | listed
     used = {s.mask.names[n] for s in seen if s.drawn for n in s.labels}
     bare = [s for s in seen if s.labels and not s.drawn]
-    if listed or not bare or all(spelt(name) for name in used):
-        return names
-    if len(used) == 1 and all(s.white or s.labels == {1} for s in bare):
+    single = len(used) == 1 and spelt(min(used)) in (None, 1, VOID)
+    if single and all(s.white or s.labels == {1} for s in bare):
         return names | {n: min(used) for s in bare for n in s.labels}
-    return None
+    return names if listed or not bare or all(map(spelt, used)) else None
 
 
 def meaning_of(

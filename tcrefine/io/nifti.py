@@ -12,6 +12,7 @@ from nibabel.affines import voxel_sizes
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from tcrefine._types import Array
+from tcrefine.io.documents import description
 from tcrefine.io.places import Grid, unsheared
 from tcrefine.io.rasters import (
     MOST_MODALITIES,
@@ -52,14 +53,14 @@ def _affine(file: Any) -> Array:
     )
 
 
-def _is_timed(header: Any) -> bool:
-    """ITK gives a step of one second to any fourth axis, such as one of modalities."""
-    unit, step = int(header["xyzt_units"]) & 0x38, header["pixdim"][4]
-    return (
-        header["dim"][0] > 3
-        and header["dim"][4] > 1
-        and (unit in (16, 24) or (unit == 8 and step not in (0, 1)))
-    )
+def _is_timed(path: Path, header: Any) -> bool:
+    """By its header, unless its data set lists that many modalities."""
+    unit, step = header["xyzt_units"] & 0x38, header["pixdim"][4]
+    # ITK gives a step of one second to any fourth axis.
+    timed = unit in (16, 24) or (unit == 8 and step not in (0, 1))
+    if not timed or (count := (*header.get_data_shape(), 1, 1)[3]) == 1:
+        return False
+    return bool(count != len(description(path.parent).get("modality") or ()))
 
 
 def _voxels(path: Path, file: Any) -> Array:
@@ -77,8 +78,8 @@ def read_nifti(path: Path, _shape: tuple[int, ...]) -> Raster:
     if len(file.shape) < 2 or min(file.shape) < 1 or sum(n > 1 for n in file.shape[3:]) > 1:
         raise ValueError(f"its shape is {file.shape}. Save each 3D volume by itself.")
     check_size(file.shape, MAX_VOXELS)
-    if _is_timed(file.header):
-        raise ValueError(TIMED)
+    if _is_timed(path, file.header):
+        raise ValueError(f"{TIMED} If they are modalities, name those files _0000, _0001, ...")
     values = _voxels(path, file)
     planes: Planes = "pages" if (*file.shape, 1, 1)[3] > MOST_MODALITIES else "channels"
     if values.dtype.names:

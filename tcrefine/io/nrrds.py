@@ -201,7 +201,8 @@ def read_nrrd(path: Path, _shape: tuple[int, ...]) -> Raster:
     if segments := _segments(header):
         return _segmentation(path, values, segments, grid)
     kind = "" if axis is None else header.get("kinds", [""] * 4)[axis].lower()
-    if kind == "time" and values.shape[3] > 1:
+    # 3D Slicer's sequences have an index for their frames.
+    if (kind == "time" or f"axis {axis} index type" in header) and values.shape[3] > 1:
         raise ValueError(TIMED)
     planes: Planes = "colours" if kind.startswith("rgb") else "channels"
     planes = "pages" if kind in ("", *_SPATIAL) and values.shape[3] > MOST_MODALITIES else planes

@@ -1,7 +1,7 @@
 """All the labels of a case: its mask, any further masks, or the correction that replaces them."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +17,10 @@ from tcrefine.io.listings import listing
 from tcrefine.io.names import Index, core_name, ends_as_mask, name_key
 from tcrefine.io.readers import read_labels
 
-_COUNTED = re.compile(r"(.*?)([-_. ]*\(?)\d{1,2}\)?")  # a_mask_1, a_mask2, a_mask (3)
+_LATER = re.compile(  # a_mask_1, a_mask2, a (3), a_corrected
+    r"(?P<case>.*?)(?P<gap>[-_. ]*\(?)"
+    r"(?:(?P<count>\d{1,2})|corrected|edited|fixed|revised|new|final|copy|v\d)\)?"
+)
 _TOGETHER = 2  # seconds, within which one program wrote two files
 
 
@@ -63,29 +66,33 @@ class Pairing:
 
     def __init__(self, labels: Path, askers: list[Path], *, beside: bool = True) -> None:
         """`beside` also takes corrections from the folder of images beside it, as labelme saves."""
-        self.masks, self._counted = labels_in(labels), defaultdict[str, list[Path]](list)
+        self.masks, self._others = labels_in(labels), defaultdict[str, list[Path]](list)
         places = [labels] if labels.is_dir() else []
         if places and beside:
             folder = labels.resolve()
             places += [p for p in listing(folder.parent).paths if folder in label_folders(p)]
         self._drawn = Index(d for place in places if place.is_dir() for d in drawings_in(place))
-        asking, cores = Index(askers), {core_name(bare_name(mask)) for mask in self.masks}
+        asking, cores = Index(askers), Counter(core_name(bare_name(mask)) for mask in self.masks)
         self.further: set[Path] = set()
         for mask in self.masks:
-            match = _COUNTED.fullmatch(name_key(bare_name(mask)))
-            if not match or core_name(match[1]) not in cores or asking.nearest(mask):
-                continue
-            if ends_as_mask(match[1]):
-                self.further.add(mask)
-            if mask in self.further or (match[2] and not asking.alike(mask)):
-                self._counted[core_name(match[1])].append(mask)
+            name = name_key(bare_name(mask))
+            match = _LATER.fullmatch(name)
+            if match and (case := core_name(match["case"])) in cores and not asking.nearest(mask):
+                if match["count"] and ends_as_mask(match["case"]):
+                    self.further.add(mask)
+                if mask in self.further or (match["gap"] and not asking.alike(mask)):
+                    self._others[case].append(mask)
+            elif cores[core_name(name)] > 1 and not asking.alike(mask):
+                self._others[core_name(name)].append(mask)
 
     def pair(self, mask: Path, image: Path | None = None) -> Pair:
-        more = self._counted.get(core_name(bare_name(mask)), [])
-        if image and (doubtful := [other for other in more if other not in self.further]):
+        more = [
+            other for other in self._others.get(core_name(bare_name(mask)), ()) if other != mask
+        ]
+        if image and (spare := [other for other in more if other not in self.further]):
             raise ValueError(
-                f"{doubtful[0].name} has no image, and may be a second mask of this one. If it "
-                "is, end its name in _mask_1; if not, remove it."
+                f"{spare[0].name} has no image, and may add to {mask.name} or replace it. To add "
+                "it, end its name in _mask_1; otherwise remove the one that is out of date."
             )
         if not format_of(mask).drawn:
             for drawing in best_drawings(self._drawn.nearest(mask), mask):

@@ -12,10 +12,9 @@ from skimage import measure
 from tcrefine._types import Array, Floats
 from tcrefine.io.classes import class_name
 from tcrefine.io.decoding import stored_shape
-from tcrefine.io.documents import load_json
+from tcrefine.io.documents import description
 from tcrefine.io.lossy import packed
 from tcrefine.io.masks import same_aspect
-from tcrefine.io.rasters import reading
 from tcrefine.io.records import Mask
 from tcrefine.io.values.labels import VOID, distinct
 
@@ -79,24 +78,15 @@ def seen_in(mask: Mask, image: Path) -> Seen:
 
 
 def declared(folder: Path) -> dict[int, str]:
-    """The labels that nnU-Net's or the Decathlon's dataset.json lists for a folder of masks."""
-    folder = folder.resolve()
-    places = (
-        [folder, folder.parent] if folder.name.lower().startswith(("label", "mask")) else [folder]
-    )
-    for path in (place / "dataset.json" for place in places if (place / "dataset.json").is_file()):
-        with reading(path, "a data set's description"):
-            document = load_json(path)
-        with suppress(TypeError, KeyError, AttributeError, ValueError):  # it is another tool's
-            listed: dict[int, str] = {}
-            for key, value in document["labels"].items():
-                name, numbers = (
-                    (value, key) if key.isdecimal() and isinstance(value, str) else (key, value)
-                )
-                for n in (own := np.ravel(numbers).astype(int).tolist()):  # a region has several
-                    listed[n] = class_name(name) if len(own) == 1 else listed.get(n, str(n))
-            return {n: name for n, name in listed.items() if n}
-    return {}
+    """The labels that a data set lists for a folder of masks, by name or by number."""
+    labels, listed = description(folder).get("labels"), dict[int, str]()
+    with suppress(TypeError, AttributeError, ValueError):  # it is another tool's
+        for name, numbers in labels.items():  # type: ignore[union-attr]
+            if name.isdecimal() and isinstance(numbers, str):
+                name, numbers = numbers, name
+            for n in (own := np.ravel(numbers).astype(int).tolist()):  # a region has several
+                listed[n] = class_name(name) if len(own) == 1 else listed.get(n, str(n))
+    return {n: name for n, name in listed.items() if n}
 
 
 def background_colour(seen: list[Seen]) -> int | None:

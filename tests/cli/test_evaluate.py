@@ -152,3 +152,77 @@ def test_saved_masks_are_scored_without_torch_on_any_encoding():
         env={"PYTHONPATH": ":".join(sys.path), "PYTHONIOENCODING": "cp1252"},
     )
     assert "\\u0141ód\\u017a: Dice 1.0000" in said.decode("cp1252")
+
+
+def test_a_missed_white_class_is_a_miss(evaluate):
+    label = np.uint8([0, 128, 128, 255, 0, 0, 0])[CELLS]
+    (row,), _ = evaluate([label * (label == 128)], [label])
+    assert figures(row, "dice,dice of 255,misses") == [0.5, 0, 1]
+
+
+def test_errors_of_area_and_topology_are_given(evaluate):
+    ring, lost = WHITE.copy(), WHITE * (CELLS < 4)
+    ring[4, 4] = 0
+    rows, said = evaluate([np.roll(WHITE, 1), ring, lost], [WHITE] * 3)
+    for row, expected in zip(rows, [(0, 1), (1 / 150, 0), (0.5, 0)], strict=True):
+        assert figures(row, "area_error,right_topology") == list(expected)
+    assert "right topology   0.3333" in said
+
+
+def test_errors_of_volume_and_of_components_in_3d_are_given(evaluate):
+    rod = np.dstack([CELLS == 1] * 5)
+    rows, _ = evaluate([rod * (np.arange(5) != 2), rod * (np.arange(5) > 1)], [rod] * 2)
+    assert figures(rows[0], "volume_error,right_topology_3d") == [0.2, 0]
+    assert figures(rows[-1], "volume_error,right_topology_3d") == [0.4, 1]
+
+
+def test_slices_that_were_never_drawn_are_not_scored(evaluate):
+    rod = np.dstack([CELLS == 1] * 10)
+    rows, _ = evaluate([rod], [rod * (np.arange(10) % 3 == 0)])
+    assert [row["slice"] for row in rows] == ["0", "3", "6", "9"]
+    assert figures(rows[0], "dice_3d,false_slices,volume_error") == [1, 0, 0]
+
+
+def scores_of(found, label):
+    found.to_filename("found.nii")
+    label.to_filename("label.nii")
+    assert main(["evaluate", "found.nii", "label.nii", "-o", "a.csv", "--overwrite"]) == 0
+    return list(csv.DictReader(Path("a.csv").read_text().splitlines()))
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize("step", [5, -5])
+def test_thick_slices_are_scored_and_numbered_as_the_file_has_them(axis, step):
+    label = np.stack([WHITE * (n < 2) for n in range(6)], axis)
+    affine = np.diag([*np.insert([1, 1], axis, step), 1])
+    rows = scores_of(*(nibabel.Nifti1Image(label, affine) for _ in range(2)))
+    assert [row["slice"] for row in rows] == ["0", "1"]
+
+
+@pytest.mark.parametrize("found", [np.s_[:, :], np.s_[1:8, 10:]])
+@pytest.mark.parametrize("label", [np.s_[:, :], np.s_[:9, 1:17]])
+def test_a_cropped_label_or_prediction_hides_nothing(found, label):
+    ours, theirs = (
+        nibabel.Nifti1Image(np.uint8(np.dstack([np.isin(CELLS, own)] * 2)), np.diag([-1, 1, 3, 1]))
+        for own in ((2, 3), (1, 2))
+    )
+    rows = scores_of(ours.slicer[found], theirs.slicer[label])
+    assert figures(rows[0], "dice_3d,misses,false_finds") == [0.5, 1, 1]
+
+
+def test_a_second_mask_is_scored_with_the_first():
+    save("found", [WHITE])
+    Path("labels").mkdir()
+    for name, part in (("a_mask", CELLS < 3), ("a_mask_1", CELLS >= 3)):
+        Image.fromarray(WHITE * part).save(f"labels/{name}.png")
+    assert main(["evaluate", str(Path("found").resolve()), "labels", "-o", "scores.csv"]) == 0
+    (row,) = csv.DictReader(Path("scores.csv").read_text().splitlines())
+    assert (row["name"], row["dice"]) == ("a_mask", "1.0")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--device cpu", "--rounds 2", "--mask-frame stored", "--binary --mask-kind instances"],
+)
+def test_a_flag_that_would_do_nothing_is_refused(evaluate, flags):
+    assert flags.split()[0] in evaluate([WHITE], [WHITE], *flags.split(), status=2)[1]

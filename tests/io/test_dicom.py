@@ -1,10 +1,12 @@
 import gzip
+from pathlib import Path
 
 import imagecodecs
 import nibabel
 import numpy as np
 import pydicom
 import pytest
+import SimpleITK as sitk
 from PIL import Image
 from pydicom import Dataset, uid
 from pydicom.encaps import encapsulate
@@ -175,3 +177,164 @@ def test_a_bad_series_is_named_with_its_cause(tmp_path, change, message):
     change(series(tmp_path / "case"))
     with pytest.raises(ValueError, match=f"case as DICOM.*{message}"):
         read(*files_in(tmp_path))
+
+
+AXIAL = {"ImagePositionPatient": [1, 2, 3], "ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "MR_small_jpeg_ls_lossless",
+        "MR_small_jp2klossless",
+        "JPEG2000",
+        "JPGExtended",
+        "SC_rgb_jpeg_gdcm",
+        "SC_rgb_gdcm_KY",
+        "SC_rgb_jls_lossy_line",
+        "SC_rgb_jls_lossy_sample",
+        "JPEGLSNearLossless_08",
+        "JPEGLSNearLossless_16",
+        "CT_small",
+    ],
+)
+def test_pydicoms_samples_are_decoded_as_itk_decodes_them(name):
+    path = Path(pydicom.__file__).parent / f"data/test_files/{name}.dcm"
+    expected = np.atleast_3d(sitk.GetArrayFromImage(sitk.ReadImage(path))[0])
+    np.testing.assert_allclose(read(path).values, expected, atol=1)
+
+
+def test_high_throughput_jpeg_2000_is_read(tmp_path):
+    change = packed(uid.HTJ2KLossless, lambda p: imagecodecs.htj2k_encode(p, reversible=True))
+    path = saved(tmp_path / "a.dcm", STORED[0], change=change)
+    np.testing.assert_array_equal(read(path).values[..., 0], STORED[0])
+
+
+def test_white_at_zero_is_inverted_after_the_modality_lut(tmp_path):
+    table = np.arange(4096) ** 2 // 4096
+    (lut := dataset(LUTDescriptor=[4096, 0, 16])).add_new("LUTData", "US", table.tolist())
+    path = saved(tmp_path / "a.dcm", STORED[0], "MONOCHROME1", ModalityLUTSequence=[lut])
+    np.testing.assert_array_equal(read(path).values[..., 0], table[-1] - table[STORED[0]])
+
+
+def test_a_range_of_padding_is_unknown(tmp_path):
+    def change(file):
+        file.add_new("PixelPaddingValue", "US", 300)
+        file.add_new("PixelPaddingRangeLimit", "US", 0)
+
+    record = read(saved(tmp_path / "a.dcm", STORED[0], change=change))
+    np.testing.assert_array_equal(record.unknown, STORED[0] <= 300)
+
+
+@pytest.mark.parametrize("step", [4, -4])
+@pytest.mark.parametrize("modality", ["NM", "RTDOSE"])
+def test_frames_lie_where_itk_puts_them(tmp_path, modality, step):
+    if modality == "NM":
+        kind = uid.NuclearMedicineImageStorage
+        tags = {"DetectorInformationSequence": [dataset(**AXIAL)], "SpacingBetweenSlices": step}
+    else:
+        kind, offsets = uid.RTDoseStorage, [step * n for n in range(5)]
+        tags = AXIAL | {"GridFrameOffsetVector": offsets, "FrameIncrementPointer": 0x3004000C}
+    tags |= {"change": lambda file: setattr(file, "SOPClassUID", kind), "PixelSpacing": [2, 2]}
+    record = read(path := saved(tmp_path / "a.dcm", STORED, Modality=modality, **tags))
+    np.testing.assert_array_equal(record.as_stored(record.values[..., 0]), STORED.T)
+    corner = sitk.ReadImage(path).TransformIndexToPhysicalPoint((11, 7, 4))
+    np.testing.assert_allclose(record.affine[:3] @ (11, 7, 4, 1) * (-1, -1, 1), corner)
+    assert corner[2] == 3 + 4 * step
+
+
+def frames(*places):
+    groups = [
+        dataset(
+            PlanePositionSequence=[dataset(ImagePositionPatient=[0, 0, z])],
+            PlaneOrientationSequence=[dataset(ImageOrientationPatient=facing)],
+        )
+        for z, facing in places
+    ]
+    return {"PerFrameFunctionalGroupsSequence": groups}
+
+
+@pytest.mark.parametrize(
+    ("tags", "message"),
+    [
+        ({"ImageType": ["ORIGINAL", "PRIMARY", "MOSAIC"]}, "mosaic"),
+        ({"FrameTime": 40, "SliceThickness": 8, **AXIAL}, "in time"),
+        ({"FrameIncrementPointer": 0x00540020, "SliceThickness": 8}, "no place"),
+        ({}, "no place"),
+        (frames(*[(0, SAGITTAL)] * 3), "in time"),
+        (frames((0, SAGITTAL), (5, [1, 0, 0, 0, 1, 0]), (10, SAGITTAL)), "orientation"),
+    ],
+)
+def test_frames_that_are_no_grid_in_space_are_refused(tmp_path, tags, message):
+    with pytest.raises(ValueError, match=message):
+        read(saved(tmp_path / "a.dcm", STORED[:3], **tags))
+
+
+def test_panes_at_different_scales_give_no_millimetres(tmp_path):
+    units = {"PhysicalUnitsXDirection": 3, "PhysicalUnitsYDirection": 3}
+    panes = [dataset(PhysicalDeltaX=size, PhysicalDeltaY=size, **units) for size in (0.02, 0.04)]
+    with pytest.warns(UserWarning, match="scales"):
+        record = read(saved(tmp_path / "a.dcm", STORED[0], SequenceOfUltrasoundRegions=panes))
+    assert record.spacing is None
+
+
+@pytest.mark.parametrize(
+    ("count", "tags"),
+    [(1, {"SeriesInstanceUID": "1.2.3"}), (3, {"ImageType": ["ORIGINAL", "PRIMARY", "LOCALIZER"]})],
+)
+def test_a_scout_among_a_series_is_passed_over(tmp_path, count, tags):
+    series(folder := tmp_path / "case")
+    for n in range(count):
+        saved(folder / f"0{n}.dcm", STORED[0], **AXIAL | {"ImagePositionPatient": [0, 0, n]} | tags)
+    assert files_in(folder) == [folder]
+    assert_is_the_scan(read(folder))
+
+
+def stack(folder, pixels, facing=(1, 0, 0, 0, 1, 0), numbers=range(5)):
+    place = {"ImageOrientationPatient": [*facing], "PixelSpacing": [2, 1]}
+    return [
+        saved(
+            folder / f"{n}.dcm",
+            pixels[n],
+            ImagePositionPatient=[1, 2, 5 * n],
+            InstanceNumber=number,
+            **place,
+        )
+        for n, number in enumerate(numbers)
+    ]
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.nrrd"])
+def test_the_mask_of_a_tilted_series_opens_in_itk_and_reads_back(tmp_path, name):
+    files = stack(tmp_path / "ct", STORED, (1, 0, 0, 0, 0.96, -0.28))
+    scan = read(tmp_path / "ct")
+    scan.write_mask(tmp_path / name, mask := scan.values[..., 0] > 999, overwrite=False)
+    written, by_itk = sitk.ReadImage(tmp_path / name), sitk.ReadImage(files)
+    np.testing.assert_array_equal(sitk.GetArrayFromImage(written), STORED > 999)
+    # A NIfTI lies on the series as ITK stacks that, and an NRRD on its true slices.
+    image, z = (by_itk, 4) if "nii" in name else (sitk.ReadImage(files[4]), 0)
+    corners = (i.TransformIndexToPhysicalPoint((11, 7, k)) for i, k in ((written, 4), (image, z)))
+    np.testing.assert_allclose(*corners, atol=1e-4)
+    sitk.WriteImage(by_itk > 999, tmp_path / "itk.nii")
+    for path in (name, "itk.nii"):
+        np.testing.assert_array_equal(read_labels(tmp_path / path, scan).values, mask)
+
+
+@pytest.mark.parametrize(
+    ("columns", "numbers", "fits"),
+    [(12, range(5), True), (8, range(5), False), (12, range(5, 0, -1), False)],
+)
+@pytest.mark.parametrize("order", [(1, 2, 0), (2, 1, 0), (0, 1, 2)])
+def test_a_bare_mask_is_laid_on_a_series_only_if_one_way_fits(
+    tmp_path, order, columns, numbers, fits
+):
+    stack(tmp_path / "ct", pixels := STORED[..., :columns].copy(), numbers=numbers)
+    nibabel.Nifti1Image(np.uint8(pixels > 999).transpose(order), np.eye(4)).to_filename(
+        path := tmp_path / "a.nii"
+    )
+    scan = read(tmp_path / "ct")
+    if fits:
+        np.testing.assert_array_equal(read_labels(path, scan).values, scan.values[..., 0] > 999)
+    else:
+        with pytest.raises(ValueError, match="several ways"):
+            read_labels(path, scan)

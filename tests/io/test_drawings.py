@@ -146,7 +146,7 @@ def test_touching_shapes_are_objects_apart_unless_they_share_a_group(tmp_path):
     mask = read_labels(path)
     assert mask.values[0, [0, 5, 20, 30]].tolist() == [1, 1, 1, 2]
     assert mask.objects[0, [0, 5, 20, 30]].tolist() == [1, 2, 2, 3]
-    np.testing.assert_array_equal(read_labels(path, kind="instances").values, mask.objects)
+    np.testing.assert_array_equal(mask.numbered().values, mask.objects)
 
 
 def test_shapes_are_laid_on_a_smaller_copy_of_their_image(tmp_path):
@@ -300,3 +300,32 @@ def test_brackets_in_text_are_not_nesting(tmp_path):
 def test_labels_are_never_an_image(tmp_path):
     with pytest.raises(ValueError, match="holds labels"):
         read(saved(tmp_path / "a.json", labelme(square("a"))))
+
+
+def test_json_that_is_not_unicode_is_refused_and_not_garbled(tmp_path):
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        read_labels(saved(tmp_path / "a.json", labelme(square("肿瘤")), "gbk"))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "label"),
+    [({}, {}, -1), ({}, {"attributes": {"occluded": False}}, 1), ({"iscrowd": 1}, {}, 1)],
+    ids=["COCO", "CVAT", "all"],
+)
+def test_a_crowd_is_ignored_unless_it_only_marks_a_brush_mask(tmp_path, first, second, label):
+    runs = {"size": [HEIGHT, WIDTH], "counts": [HEIGHT * 30, HEIGHT * 30]}
+    document = coco_file(
+        {"segmentation": [np.ravel(ring(2, 2, 9, 9)).tolist()], **first},
+        {"segmentation": runs, "iscrowd": 1, **second},
+    )
+    mask = read_labels(saved(tmp_path / "a.json", document))
+    np.testing.assert_array_equal(mask.values, box(2, 2, 9, 9) + label * box(30, 0, 60, 40))
+    assert mask.objects.max() == 1 + (label > 0)
+    mask.record.write_mask(tmp_path / "b.png", mask.values, mask, overwrite=False)
+    np.testing.assert_array_equal(Image.open(tmp_path / "b.png"), mask.values % 256)
+
+
+def test_a_far_vertex_is_clipped_and_never_walked_to(tmp_path, monkeypatch):
+    monkeypatch.setattr(coco, "frPyObjects", None)
+    path = saved(tmp_path / "a.json", coco_file({"segmentation": [[0, 0.2, 9e6, 9e6, 9e6, 0]]}))
+    np.testing.assert_array_equal(read_labels(path).values, X > Y - 0.2)

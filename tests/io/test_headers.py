@@ -3,6 +3,7 @@ import tracemalloc
 import warnings
 
 import nibabel
+import nrrd
 import numpy as np
 import pytest
 import tifffile
@@ -10,7 +11,9 @@ from PIL import Image
 from skimage import data
 
 from tcrefine.io.readers import read, read_labels
+from tcrefine.io.values import limits
 from tests.drawn import disc
+from tests.io import test_dicom
 
 RGB = data.astronaut()[40:88, 150:214]
 GREY = RGB[..., 1]
@@ -208,3 +211,19 @@ def test_a_tiny_file_that_declares_gigabytes_is_refused_first(tmp_path, name):
         assert tracemalloc.get_traced_memory()[1] < 10**8
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.nii", "a.nrrd", "a.tif", "a.png", "a.dcm"])
+def test_the_limit_on_pixels_holds_for_every_format(tmp_path, monkeypatch, name):
+    writers = {
+        "a.npy": np.save,
+        "a.nii": lambda path, values: nibabel.Nifti1Image(values, LPS).to_filename(path),
+        "a.nrrd": lambda path, values: nrrd.write(str(path), values),
+        "a.dcm": test_dicom.saved,
+    }
+    writers.get(name, lambda path, values: Image.fromarray(values).save(path))(
+        tmp_path / name, GREY.copy()
+    )
+    monkeypatch.setattr(limits, "MAX_PIXELS", GREY.size - 1)
+    with pytest.raises(ValueError, match="over the limit"):
+        read(tmp_path / name)
