@@ -11,15 +11,13 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from tcrefine._console import say
-from tcrefine.cli.folder import OutputFolder, Render, identities, identity
+from tcrefine.cli.folder import OutputFolder, Render
 from tcrefine.cli.messages import cause_of, tell, without_folders
 from tcrefine.cli.receipts import MASK, Kinds, Origin, Receipt, fingerprint
 from tcrefine.cli.summaries import Summary, remember_failures, write_summary
 from tcrefine.io.drawings import holder
 from tcrefine.io.formats import WRITTEN
 from tcrefine.io.names import name_key
-
-__all__ = ["Command", "Job", "Work", "for_each", "identities", "identity", "run_batch"]
 
 _LOSSY_OUTPUTS = (".jpg", ".jpeg", ".webp", ".gif")
 _AHEAD = 16  # inputs that a command is told of before their turn
@@ -29,7 +27,7 @@ class Job(NamedTuple):
     """What is known of an input before it is decoded."""
 
     stem: str
-    sources: Sequence[Path]  # every file or folder that its result depends on
+    sources: Sequence[Path]  # every file that its result depends on
 
 
 class Work(NamedTuple):
@@ -58,17 +56,7 @@ class Command:
     kinds: Kinds = field(default_factory=dict)
 
     def origin(self, sources: Iterable[Path] = ()) -> Origin:
-        files = (file for source in sources for file in _files_of(source))
-        return Origin(fingerprint(files), self.model, json.dumps(self.options, sort_keys=True))
-
-
-def _files_of(source: Path) -> list[Path]:
-    """A folder is a DICOM series. Masks that we wrote beside its slices are no part of it."""
-    if not source.is_dir():
-        return [holder(source)]
-    others = (*WRITTEN, ".csv", ".html", ".stl", ".ply", ".obj")
-    files = (file for file in source.iterdir() if file.is_file() and file.name[0] != ".")
-    return sorted(file for file in files if not file.name.lower().endswith(others))
+        return Origin(fingerprint(sources), self.model, json.dumps(self.options, sort_keys=True))
 
 
 def for_each(

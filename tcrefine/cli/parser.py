@@ -70,7 +70,9 @@ def build_parser() -> ArgumentParser:
     point: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("X", "Y")}
 
     def command(name: str, summary: str) -> ArgumentParser:
-        return commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        return commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
 
     add_train(train := command("train", "train and tune a model on a folder of labelled data"))
     add_ignore(train)
@@ -141,6 +143,18 @@ def build_parser() -> ArgumentParser:
     )
     _add_outputs(follow, "CSV", contours=False)
     add_options(follow, (*FOR_CLOSED_CURVES, *FOR_MODELS))
+
+    measure = command("measure", "measure masks as they are: areas, volumes and diameters")
+    measure.add_argument("masks", type=Path, metavar="MASKS", help="a file or a folder")
+    measure.add_argument("-o", "--out", type=Path, required=True, metavar="CSV", help="the table")
+    add_sizes(measure)
+    add_reading(measure)
+    add_overwrite(measure)
+
+    export = command("export", "write a model's network as an ONNX file")
+    export.add_argument("checkpoint", metavar="CHECKPOINT", help="photo, salient, atrium or a file")
+    export.add_argument("-o", "--out", type=Path, required=True, metavar="ONNX", help="the file")
+    add_overwrite(export)
 
     evaluate = command("evaluate", "score predictions, or a checkpoint, against labels")
     add_evaluate(evaluate)

@@ -2,13 +2,14 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
+from tcrefine._console import say
 from tcrefine.checkpoint import read_checkpoint
 from tcrefine.cli.batch import Command, Job, Work
 from tcrefine.cli.flags import options_of
@@ -17,7 +18,7 @@ from tcrefine.cli.receipts import Kinds, fingerprint
 from tcrefine.inference.results import Prediction
 from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
-from tcrefine.io.folders import files_in, stem
+from tcrefine.io.folders import files_in, source_files, stem
 from tcrefine.io.formats import format_of
 from tcrefine.io.masks import Mask
 from tcrefine.io.readers import read
@@ -55,7 +56,8 @@ class _Segmenting:
 
     def __init__(self, model: TCSegmenter, kinds: Kinds, *, only_photos: bool) -> None:
         self._model, self._kinds, self._only_photos = model, kinds, only_photos
-        self._ready: dict[Path, Outcome | None] = {}  # None for a file that must run alone
+        self._waiting: dict[Path, Record] = {}
+        self._results: Iterator[Prediction] = iter(())
 
     def _read(self, file: Path) -> Record:
         if self._only_photos and format_of(file).scans:
@@ -67,37 +69,38 @@ class _Segmenting:
         check_fits(image, self._kinds)
         return image
 
-    def _predict(self, images: Sequence[Record]) -> list[Outcome]:
-        results = zip(images, self._model.predict_many(images, batch_size=_BATCH), strict=True)
-        return [_outcome(self._model, image, result) for image, result in results]
-
-    def _run_together(self, file: Path, image: Record, upcoming: Sequence[Path]) -> None:
-        """A file with an error or a note runs alone in its turn, so that the line names it."""
-        images = {file: image}
-        with warnings.catch_warnings(record=True) as notes:
-            with suppress(Exception):
-                for other in upcoming[: _BATCH - 1]:
-                    if not _is_small(image := self._read(other)) or notes:
-                        break
-                    images[other] = image
-            notes.clear()
-            self._ready = dict.fromkeys(images)
-            with suppress(Exception):
-                outcomes = self._predict(list(images.values())) if len(images) > 1 else []
-                if outcomes and not any(issubclass(n.category, UserWarning) for n in notes):
-                    self._ready = dict(zip(images, outcomes, strict=True))
+    def _batch(self, file: Path, upcoming: Sequence[Path]) -> dict[Path, Record]:
+        """A file with an error or a note is left to its own turn, so that the line names it."""
+        images = {file: self._read(file)}
+        with warnings.catch_warnings(record=True) as notes, suppress(Exception):
+            for other in upcoming[: _BATCH - 1] if _is_small(images[file]) else ():
+                if not _is_small(image := self._read(other)) or notes:
+                    break
+                images[other] = image
+        return images
 
     def work(self, file: Path, upcoming: Sequence[Path]) -> Work:
-        if outcome := self._ready.get(file):
-            return outcome.work()
-        image = self._read(file)
-        if file not in self._ready and _is_small(image):
-            self._run_together(file, image, upcoming)
-        return (self._ready.get(file) or self._predict([image])[0]).work()
+        waiting, self._waiting = self._waiting, {}  # an error ends the batch
+        if file not in waiting:
+            waiting = self._batch(file, upcoming)
+            self._results = self._model.predict_many([*waiting.values()], batch_size=_BATCH)
+        image, result = waiting.pop(file), next(self._results)
+        self._waiting = waiting
+        return _outcome(self._model, image, result).work()
 
 
 def _is_small(image: Record) -> bool:
     return len(image.shape) == 2 and prod(image.shape) <= _SMALL
+
+
+def run_export(arguments: Namespace) -> int:
+    if arguments.out.suffix.lower() != ".onnx" or arguments.out.is_dir():
+        raise ValueError(f"-o names the new file. End it in .onnx, unlike {arguments.out}.")
+    if arguments.out.exists() and not arguments.overwrite:
+        raise FileExistsError(f"{arguments.out} exists. Pass --overwrite to replace it.")
+    TCSegmenter.load(arguments.checkpoint).export(arguments.out, overwrite=arguments.overwrite)
+    say(f"The network is in {arguments.out}")
+    return 0
 
 
 def run_segment(arguments: Namespace) -> int:
@@ -112,7 +115,7 @@ def run_segment(arguments: Namespace) -> int:
     command = Command(
         model_id("segment", checkpoint),
         options,
-        lambda file: Job(stem(file, channels=channels), parts[file]),
+        lambda file: Job(stem(file, channels=channels), source_files(file, channels=channels)),
         _Segmenting(model, kinds, only_photos=not arguments.checkpoint).work,
         kinds,
     )

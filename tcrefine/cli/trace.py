@@ -13,11 +13,9 @@ from tcrefine.cli.flags import options_of
 from tcrefine.cli.folder import Writer
 from tcrefine.cli.outputs import OVERLAY, Outcome, beside, kinds_of, text_writer, write_outputs
 from tcrefine.cli.receipts import MASK
-from tcrefine.cli.refine import paired
 from tcrefine.following import follow
-from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
-from tcrefine.io.folders import labels_in, stem
+from tcrefine.io.folders import Partners, labels_in, source_files, stem
 from tcrefine.io.masks import Mask, fit_to
 from tcrefine.io.overlay import draw_overlay, shown
 from tcrefine.io.readers import read, read_labels
@@ -47,7 +45,13 @@ def _read_stroke(path: Path, image: Record, frame: str = "auto") -> Bools:
 
 
 def run_trace(arguments: Namespace) -> int:
-    files, scribbles = paired(arguments.image, arguments.scribble)
+    scribbles = Partners(arguments.scribble, labels=True)
+    files = scribbles.askers_in(arguments.image)
+    if len(files) > 1 and labels_in(arguments.scribble) == [arguments.scribble]:
+        raise ValueError(
+            f"{arguments.image} is a folder, so {arguments.scribble} must be one too, with the "
+            "same names."
+        )
     if arguments.source and len(files) > 1:
         raise ValueError("--source is a point of one image. Leave it out for a folder.")
 
@@ -56,7 +60,7 @@ def run_trace(arguments: Namespace) -> int:
     options |= {"source": arguments.source, "tangent": arguments.tangent}
 
     def plan(file: Path) -> Job:
-        sources = [*channel_files(file, labels=arguments.scribble), scribbles.of(file)]
+        sources = source_files(file, labels=arguments.scribble) + source_files(scribbles.of(file))
         return Job(stem(file, labels=arguments.scribble), sources)
 
     def work(file: Path, _: Sequence[Path]) -> Work:
@@ -94,8 +98,9 @@ def run_follow(arguments: Namespace) -> int:
 
         return Work(".csv", render)
 
+    sources = [file for path in (arguments.image, *others) for file in source_files(path)]
     kinds = {"overlay": None} if arguments.overlay else {}
-    command = Command("follow", options, lambda file: Job(stem(file), [file, *others]), work, kinds)
+    command = Command("follow", options, lambda file: Job(stem(file), sources), work, kinds)
     return run_batch(
         [arguments.image],
         command,

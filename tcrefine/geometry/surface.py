@@ -2,16 +2,14 @@
 
 import numpy as np
 import trimesh
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, voxel_sizes
 from scipy import ndimage
 from skimage.measure import marching_cubes
 
 from tcrefine._types import Array, Bools
 
-_BLUR = 1.0  # voxels
-_CLEARANCE = (
-    0.05  # keeps the surface off voxel centres, so that thin parts neither vanish nor merge
-)
+_BLUR = 1.0  # of a voxel's shortest side
+_CLEARANCE = 0.05  # keeps the surface off voxel centres, so that no thin part vanishes
 _SMOOTHING_STEPS = 30
 
 
@@ -24,12 +22,16 @@ def surface(region: Bools, affine: Array) -> trimesh.Trimesh:
     """
     (box,) = ndimage.find_objects(region.view(np.uint8))
     inside = np.pad(region[box], 1)
-    field = ndimage.gaussian_filter(inside, _BLUR, output=np.float32, mode="constant") - 0.5
+    # Between thick slices, signed distances give a slope where the mask itself has a terrace.
+    spacing = voxel_sizes(affine) / voxel_sizes(affine).min()
+    field = np.zeros(inside.shape, np.float32)
+    for sign, side in ((1, inside), (-1, ~inside)):
+        field += sign * (ndimage.distance_transform_edt(side, spacing) - 0.5).clip(0)
+    field = ndimage.gaussian_filter(field, _BLUR / spacing)
     field = np.where(inside, field.clip(_CLEARANCE, None), field.clip(None, -_CLEARANCE))
     # Off zero, so that no cell has a saddle exactly on the level.
     vertices, faces, *_ = marching_cubes(field, -_CLEARANCE / 10, gradient_direction="ascent")
     mesh = trimesh.Trimesh(vertices, faces, process=False)
-    # In voxels, the terraces of thick slices are as small as any other stair.
     trimesh.smoothing.filter_taubin(mesh, lamb=0.5, nu=0.52, iterations=_SMOOTHING_STEPS)
     voxels = np.count_nonzero(inside)
     for _ in range(20):  # smoothing shrinks it, so it grows back along its normals

@@ -1,6 +1,7 @@
 """One row for each mask and class: its area or volume, its perimeter and its diameters."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,8 @@ def totals(found: Findings, scale: Scale) -> list[Row]:
     """A mask's rows. A class that encloses others also gets a row together with them."""
     classes = found.classes
     present = np.unique(classes[classes > 0]).astype(int).tolist()
+    if {*present, *found.labels} in ({255}, {65535}) and not found.names:  # black and white
+        return totals(replace(found, mask=classes > 0, labels=()), scale)
     nested = {} if found.instances else enclosures([classes])
     regions = [[n] for n in sorted({*present, *found.labels} or {1})]
     rows = []

@@ -62,6 +62,14 @@ def open_refiner(refiner: Refiner) -> TCGeodesicRefiner | TCSegmenter:
     return _loaded(refiner)  # never cached: a file may change
 
 
+def check_options(module: TCGeodesicRefiner | TCSegmenter, options: dict[str, Any]) -> None:
+    """Refuse an option that is wrong, or that this refiner would ignore."""
+    if isinstance(module, TCSegmenter):
+        check_used(options, module.pipeline.options(**options), learned=True)
+    else:
+        check_used(options, module.options_with(**options), learned=bool(module.features))
+
+
 def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Array:
     values = np.asarray(mask)
     if values.ndim == 3 and values.shape[2] == 1:
@@ -158,13 +166,11 @@ def refine(
         unknown = ignored(given, ignore)
         classes = encode_labels(filled(given, unknown))
 
-    module = open_refiner(refiner)
+    check_options(module := open_refiner(refiner), options)
     if isinstance(module, TCSegmenter):
-        check_used(options, module.pipeline.options(**options), learned=True)
         slices = preprocess(module.preparation, record)
         index, contours = redraw(module.pipeline, slices, 0, classes, options)
     else:
-        check_used(options, module.options_with(**options), learned=bool(module.features))
         index, contours = _guarded(module, record.pixels, classes, options)
     hard = classes.labels[index]
     if unknown is not None:

@@ -47,7 +47,7 @@ def runs(tmp_path, monkeypatch):
         return Outcome(image, drawn(mask, confidence=image.values.max() / 20), mask)
 
     monkeypatch.setattr(segment, "_outcome", outcome)
-    monkeypatch.setattr(TCSegmenter, "predict_many", lambda _, images, **__: images)
+    monkeypatch.setattr(TCSegmenter, "predict_many", lambda _, images, **__: iter(images))
     return names
 
 
