@@ -29,6 +29,7 @@ class Seen(NamedTuple):
     white: bool
     broad_void: bool  # whether 255 covers far more than the other labels, and is no border
     spots: dict[int, Floats]  # each label's log area, its centre, and its connected components
+    connected: bool  # whether several labels make one connected whole
     frame: str | None  # if its shape shows on which side of its image's EXIF rotation it was made
 
     @property
@@ -41,8 +42,6 @@ class Seen(NamedTuple):
 
 
 def _spots(values: Array) -> dict[int, Floats]:
-    step = int(np.ceil((values.size / _LOOKED_AT) ** (1 / values.ndim)))
-    values = np.atleast_3d(values[np.s_[::step,] * values.ndim])
     parts = defaultdict[int, list[tuple[float, ...]]](list)
     components = measure.label(values)
     for n, box in enumerate(ndimage.find_objects(components), 1):
@@ -56,6 +55,8 @@ def seen_in(mask: Mask, image: Path) -> Seen:
     values, drawn = mask.hard(), mask.objects is not None
     labels = {int(label) for label in distinct(values) if label > 0}
     several, frame = len(labels) > 1 and not (drawn or mask.is_soft), None
+    step = int(np.ceil((values.size / _LOOKED_AT) ** (1 / values.ndim)))
+    sample = np.atleast_3d(values[np.s_[::step,] * values.ndim])
     broad = several and VOID in labels and (values == VOID).sum() > 0.8 * np.count_nonzero(values)
     if mask.record and not mask.turned and (shape := stored_shape(image)):
         stored, displayed = (same_aspect(values.shape, s) for s in (shape, shape[::-1]))
@@ -72,7 +73,10 @@ def seen_in(mask: Mask, image: Path) -> Seen:
         drawn,
         not drawn and (values.dtype == bool or (len(labels) == 1 and labels <= _WHITES)),
         bool(broad and ndimage.minimum_filter(np.atleast_3d(values == VOID), (9, 9, 1)).any()),
-        _spots(values) if several else {},
+        _spots(sample) if several else {},
+        several
+        and np.bincount(measure.label(sample > 0).ravel())[1:].max(initial=0)
+        > 0.9 * np.count_nonzero(sample),
         frame,
     )
 
@@ -127,6 +131,8 @@ def are_objects(seen: list[Seen]) -> bool | None:
     counts = len({len(labels) for labels in own})
     if not (single and (counted or scattered)) or most + counts < 4:
         return False
+    if (counts == 1 or most < 5) and sum(s.connected for s in seen) > 0.6 * len(files):
+        return False  # the parts of one organ
     if _can_be_told_apart(files):
         return None if counts > 2 and most > 3 else False
     return True if counts > 1 and most > 3 and counted else None

@@ -103,8 +103,11 @@ def test_equally_many_equal_objects_are_refused_until_the_user_says():
         lambda n: np.uint8(
             sum(disc((64, 64), 20 + 3 * n, 40 - 2 * n, r) for r in (18, 12, 5)[: 2 + n % 2])
         ),
+        lambda n: np.rot90(
+            np.pad(np.uint8([[1, 2, 3]]).repeat(9, 0).repeat(9, 1), [(5, 50), (9, 28)]), n
+        ).copy(),
     ],
-    ids=["by size", "by place", "nested"],
+    ids=["by size", "by place", "nested", "side by side"],
 )
 def test_classes_with_one_component_each_stay_classes(mask):
     write(*map(mask, range(8)))
