@@ -15,7 +15,7 @@ from tcrefine.cli.flags import (
     distance,
     or_word,
 )
-from tcrefine.cli.labels_parser import add_evaluate, add_frame, add_ignore, add_reading
+from tcrefine.cli.labels_parser import add_evaluate, add_frame, add_reading
 from tcrefine.cli.learning_parser import add_ablate, add_train, add_tune
 
 
@@ -75,11 +75,11 @@ def build_parser() -> ArgumentParser:
         )
 
     add_train(train := command("train", "train and tune a model on a folder of labelled data"))
-    add_ignore(train)
     add_ablate(ablate := command("ablate", "find out whether the curve helps on your data"))
-    add_ignore(ablate)
     add_tune(tune := command("tune", "choose a model's options on labelled images"))
-    add_ignore(tune)
+    for learning in (train, ablate, tune):
+        add_reading(learning)
+        add_frame(learning)
 
     segment = command("segment", "segment images or volumes with a trained model")
     segment.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="files or folders")
