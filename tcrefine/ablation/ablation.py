@@ -13,11 +13,11 @@ from tcrefine.ablation.report import Example, picture, write_report
 from tcrefine.ablation.summary import metrics_of, strongest_control, summary_rows, verdict
 from tcrefine.checkpoint import Location
 from tcrefine.data.inventory import take_inventory
+from tcrefine.data.meaning import Ignore
 from tcrefine.data.pairs import data_folder
 from tcrefine.data.plan import Wishes
 from tcrefine.evaluation import cases_of, score, tuning_cases
 from tcrefine.inference.pipeline import Pipeline
-from tcrefine.io.meaning import Ignore
 from tcrefine.io.tables import as_csv
 from tcrefine.metrics.paired import Row
 from tcrefine.segmenter import TCSegmenter

@@ -15,7 +15,7 @@ from tcrefine.cli.folder import OutputFolder, Render
 from tcrefine.cli.messages import cause_of, tell, without_folders
 from tcrefine.cli.receipts import MASK, Kinds, Origin, Receipt, fingerprint
 from tcrefine.cli.summaries import Summary, remember_failures, write_summary
-from tcrefine.io.drawings import holder
+from tcrefine.io.annotations.drawings import holder
 from tcrefine.io.formats import WRITTEN
 from tcrefine.io.names import name_key
 

@@ -15,12 +15,12 @@ from tcrefine.cli.folder import identities, identity
 from tcrefine.cli.messages import tell
 from tcrefine.cli.predictions import Predictor, Saved
 from tcrefine.cli.scores import ScoredCase, doubt, report, scored, table
+from tcrefine.data.comparison import Comparison
+from tcrefine.data.meaning import Meaning, meaning_of
 from tcrefine.io.folders import Partners, images_for, labels_in, stem
-from tcrefine.io.meaning import Meaning, meaning_of
 from tcrefine.io.pairs import Pair, Pairing
 from tcrefine.io.tables import as_csv
 from tcrefine.io.values.labels import VOID
-from tcrefine.metrics.comparison import Comparison
 
 
 def _check_flags(arguments: Namespace) -> None:
@@ -88,8 +88,8 @@ def run_evaluate(arguments: Namespace) -> int:
         with suppress(OSError, ValueError):  # it is told when its turn comes
             pairs.append(pair_of(file))
     meaning = _meaning(arguments, pairs, model)
-    source = model or Saved(given, files, arguments)
-    others = Saved(arguments.baseline, files, arguments) if arguments.baseline else None
+    source = model or Saved(given, files, meaning, arguments)
+    others = Saved(arguments.baseline, files, meaning, arguments) if arguments.baseline else None
     how, how_others = (
         Comparison.of(each.meaning, meaning, binary=arguments.binary)
         for each in (source, others or source)

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from tcrefine._files import clear_partials, scratch_in
 from tcrefine.cli.receipts import MASK, STORE, Kinds, Origin, Receipt, sha256
-from tcrefine.io.drawings import holder
+from tcrefine.io.annotations.drawings import holder
 from tcrefine.io.formats import WRITTEN, bare_name
 from tcrefine.io.readers import read_labels
 

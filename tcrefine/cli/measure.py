@@ -12,8 +12,8 @@ from tcrefine._types import Array
 from tcrefine.cli.batch import for_each
 from tcrefine.cli.folder import identities, identity
 from tcrefine.cli.outputs import check_fits, mesh_writers
+from tcrefine.data.meaning import LabelFolder, Meaning
 from tcrefine.io.findings import Findings
-from tcrefine.io.meaning import LabelFolder, Meaning
 from tcrefine.io.records import Mask, Record
 from tcrefine.io.values.labels import undrawn
 from tcrefine.metrics.measures import Scale

@@ -20,8 +20,8 @@ from tcrefine.cli.flags import MESH_FORMATS
 from tcrefine.cli.folder import Writer, identity
 from tcrefine.cli.receipts import MASK, Kinds
 from tcrefine.cli.summaries import COCO, REVIEW, TOTALS, part_of, summaries
+from tcrefine.io.annotations.drawings import holder
 from tcrefine.io.correcting import as_labelme, is_untouched
-from tcrefine.io.drawings import holder
 from tcrefine.io.exports import as_coco, as_geojson, as_svg
 from tcrefine.io.findings import Findings
 from tcrefine.io.formats import bare_name

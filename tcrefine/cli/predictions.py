@@ -13,12 +13,13 @@ import numpy as np
 
 from tcrefine.cli.flags import options_of
 from tcrefine.cli.messages import tell
+from tcrefine.data.meaning import Meaning, meaning_of
 from tcrefine.io.folders import Partners, stem
-from tcrefine.io.meaning import Meaning, meaning_of
 from tcrefine.io.names import name_key
 from tcrefine.io.pairs import Pair, Pairing
 from tcrefine.io.readers import common_grid, read
 from tcrefine.io.records import Mask
+from tcrefine.io.values.labels import VOID
 
 
 class Aligned(NamedTuple):
@@ -45,15 +46,18 @@ def _on_one_canvas(first: Mask, second: Mask) -> Aligned:
 
 
 class Saved:
-    def __init__(self, source: Path, labels: Sequence[Path], arguments: Namespace) -> None:
+    def __init__(
+        self, source: Path, labels: Sequence[Path], meaning: Meaning, arguments: Namespace
+    ) -> None:
+        """`meaning` is that of the `labels`."""
         self._masks = Partners(source, labels=True)
         self._pairing, self._used = Pairing(source, [*labels], beside=False), dict[Path, Pair]()
         for label in labels:
             with suppress(OSError, ValueError):  # it is told when its turn comes
                 self._pair(label)
-        self.meaning = meaning_of(
-            self._used.values(), kind=arguments.mask_kind, ignore=arguments.ignore
-        )
+        # Where 255 is a class of the labels, a prediction means the same by it.
+        ignore = None if VOID in meaning.labels and not meaning.is_binary else arguments.ignore
+        self.meaning = meaning_of(self._used.values(), kind=arguments.mask_kind, ignore=ignore)
 
     def _pair(self, label: Path) -> Pair:
         if label not in self._used:

@@ -9,8 +9,8 @@ import numpy as np
 
 from tcrefine._types import Array
 from tcrefine.cli.messages import printable
+from tcrefine.data.comparison import Comparison
 from tcrefine.io.records import Mask
-from tcrefine.metrics.comparison import Comparison
 from tcrefine.metrics.instances import instance_scores, renumbered, untouched_pieces
 from tcrefine.metrics.paired import difference, losing_share
 from tcrefine.metrics.pixels import class_dice, dice, known_part, label_scores

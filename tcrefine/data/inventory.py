@@ -12,11 +12,11 @@ from tqdm import tqdm
 
 from tcrefine.data.doubts import check_rims, doubts_about
 from tcrefine.data.facts import MOST_CLASSES, Facts, Key, facts_of
+from tcrefine.data.meaning import SEVERAL, Ignore, Meaning, meaning_of
 from tcrefine.data.pairs import Labelled, Pair, pairs_in, read_pair
 from tcrefine.io.correcting import is_untouched
 from tcrefine.io.folders import labelled_folders, labels_in
 from tcrefine.io.formats import bare_name
-from tcrefine.io.meaning import SEVERAL, Ignore, Meaning, meaning_of
 from tcrefine.io.names import core_name
 from tcrefine.io.values.labels import IGNORE, VOID
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tcrefine._types import Array
-from tcrefine.io.drawings import holder
+from tcrefine.data.meaning import Meaning, meaning_of
+from tcrefine.io.annotations.drawings import holder
 from tcrefine.io.folders import NoPartner, Partners, images_for, labelled_folders
-from tcrefine.io.meaning import Meaning, meaning_of
 from tcrefine.io.pairs import Pair, Pairing
 from tcrefine.io.readers import read
 from tcrefine.io.records import Mask, Record

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-from tcrefine.io.drawings import entries, summary
+from tcrefine.io.annotations.drawings import entries, summary
 from tcrefine.io.formats import bare_name, ending_of, format_of
 from tcrefine.io.listings import Listing, listing
 from tcrefine.io.names import core_name, mask_words

@@ -2,16 +2,15 @@
 
 import warnings
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 
+from tcrefine.io.annotations.drawings import entries, holder, summary
 from tcrefine.io.cases import channel_files, channel_groups, label_folders, series_files
-from tcrefine.io.drawings import entries, holder, summary
 from tcrefine.io.formats import bare_name, ending_of, format_of
+from tcrefine.io.formats.nrrds import detached_data
+from tcrefine.io.formats.series import is_dicom, sort_dicom
 from tcrefine.io.listings import listing
 from tcrefine.io.names import Index, closest, mask_words, name_key, same_file
-from tcrefine.io.nrrds import detached_data
-from tcrefine.io.series import is_dicom, sort_dicom
 
 _FLAT = 0.9  # the share of a mask's pixels, at least, that equal their neighbour
 _DERIVED = (".overlay", ".probability")  # what the commands write beside a mask
@@ -28,13 +27,9 @@ def stem(path: Path, *, channels: int | None = None, labels: Path | None = None)
     return bare_name(path).removesuffix("_0000" if several else "")
 
 
-def _paths(folder: Path) -> list[Path]:
-    return list(listing(folder).paths)
-
-
 def _holds_dicom(folder: Path) -> bool:
     with suppress(OSError):
-        files = [f for f in _paths(folder) if not ending_of(f) or format_of(f).series]
+        files = [f for f in listing(folder).paths if not ending_of(f) or format_of(f).series]
         return any(map(is_dicom, sorted(files, key=lambda f: not ending_of(f))[:_SNIFFED]))
     return False
 
@@ -42,7 +37,7 @@ def _holds_dicom(folder: Path) -> bool:
 def _rasters(folder: Path, labels: Path | None = None) -> list[Path]:
     """Its images and volumes. A folder of DICOM slices is one, and so may this folder be."""
     found, dicom = [], False
-    for path in _paths(folder):
+    for path in listing(folder).paths:
         if path.is_dir():
             found += [path] * _holds_dicom(path)
         elif format_of(path).series:
@@ -56,16 +51,22 @@ def _rasters(folder: Path, labels: Path | None = None) -> list[Path]:
 
 
 def _jsons(folder: Path) -> list[Path]:
-    return [f for f in _paths(folder) if ending_of(f) and format_of(f).drawn and not f.is_dir()]
+    return [
+        f for f in listing(folder).paths if ending_of(f) and format_of(f).drawn and not f.is_dir()
+    ]
 
 
-def drawings_in(folder: Path) -> list[Path]:
+def drawings_in(path: Path) -> list[Path]:
     """A path for each image that a JSON file labels. A damaged file is listed, to be named."""
-    return [e for file in _jsons(folder) if not summary(file).foreign for e in entries(file)]
+    if not path.is_dir():
+        return entries(path) if format_of(path).drawn else []
+    return [e for file in _jsons(path) if not summary(file).foreign for e in entries(file)]
 
 
 def _nothing_in(folder: Path) -> FileNotFoundError:
-    endings = sorted({path.suffix.lower() for path in _paths(folder) if path.is_file()} - {""})
+    endings = sorted(
+        {path.suffix.lower() for path in listing(folder).paths if path.is_file()} - {""}
+    )
     only = f", only {', '.join(endings[:5])} files of kinds that are not read here" * bool(endings)
     return FileNotFoundError(
         f"{folder} holds no images or volumes{only}. Subfolders are not searched."
@@ -88,14 +89,8 @@ def files_in(path: Path, *, channels: int | None = None, labels: Path | None = N
 
 def images_for(folder: Path, labels: Path) -> list[Path]:
     """`files_in`, and the images that COCO files place in the folders below."""
-    drawn = (
-        drawings_in(labels)
-        if labels.is_dir()
-        else entries(labels)
-        if format_of(labels).drawn
-        else []
-    )
-    if not (folder.is_dir() and (drawn := [entry for entry in drawn if holder(entry) != entry])):
+    drawn = [entry for entry in drawings_in(labels) if holder(entry) != entry]
+    if not (drawn and folder.is_dir()):
         return files_in(folder, labels=labels)
     below = (f for f in folder.rglob("[!.]*") if ending_of(f) and not format_of(f).drawn)
     index, listed = Index(f for f in below if f.parent != labels), set[Path]()
@@ -120,7 +115,7 @@ def source_files(
 ) -> list[Path]:
     """The files on disk that an image or a mask is read from."""
     if path.is_dir():
-        return list(filter(is_dicom, _paths(path)))
+        return list(filter(is_dicom, listing(path).paths))
     files = [holder(file) for file in channel_files(path, channels, labels)]
     return files + [data for file in files if (data := detached_data(file))]
 
@@ -189,7 +184,7 @@ def _labels_for(images: Path, folder: Path) -> Path | None:
 
 def labelled_folders(folder: Path) -> tuple[Path, Path]:
     """Where a data folder, or one split of it, keeps its images, and their folder or COCO file."""
-    inside = {path.name.lower(): path for path in _paths(folder) if path.is_dir()}
+    inside = {path.name.lower(): path for path in listing(folder).paths if path.is_dir()}
     images = inside.get("images") or inside.get("imagestr") or folder
     labels = _labels_for(images, folder)
     if labels is None:
@@ -218,24 +213,14 @@ class Partners:
         self, path: Path, *, labels: bool = False, files: list[Path] | None = None
     ) -> None:
         self.path, self._askers = path, dict[Path, Index]()
-        self._beside: dict[Path, Index] = {}
+        self._drawings, self._beside = drawings_in(path), dict[Path, Index]()
         rasters = files or (_rasters(path) if path.is_dir() else [path])
         self._single = rasters == [path]
         if not (rasters or self._drawings):
             raise _nothing_in(path)
         if labels and not self._single and self._drawings:
             rasters = sorted({*rasters} & {*labels_in(path)})
-        self._index = Index(rasters)
-
-    @cached_property
-    def _drawings(self) -> list[Path]:
-        if self.path.is_dir():
-            return drawings_in(self.path)
-        return entries(self.path) if format_of(self.path).drawn else []
-
-    @cached_property
-    def _drawn(self) -> Index:
-        return Index(self._drawings)
+        self._index, self._drawn = Index(rasters), Index(self._drawings)
 
     def of(self, file: Path) -> Path:
         return holder(self.entry(file))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from tcrefine.io.annotations.drawings import holder
 from tcrefine.io.cases import label_folders
 from tcrefine.io.correcting import is_untouched
-from tcrefine.io.drawings import holder
 from tcrefine.io.folders import best_drawings, drawings_in, labels_in
 from tcrefine.io.formats import bare_name, format_of
 from tcrefine.io.listings import listing

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from tcrefine._types import Array
+from tcrefine.io.annotations.drawings import entries, holder, summary
 from tcrefine.io.cases import channel_files
-from tcrefine.io.drawings import entries, holder, summary
 from tcrefine.io.formats import format_of
 from tcrefine.io.listings import Stamp, stamp
 from tcrefine.io.masks import as_mask, fit_to

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from tcrefine.checkpoint import Location
 from tcrefine.data.facts import Key
 from tcrefine.data.inventory import Inventory, some, take_inventory
+from tcrefine.data.meaning import Ignore
 from tcrefine.data.pairs import data_folder
 from tcrefine.evaluation import tuning_cases
-from tcrefine.io.meaning import Ignore
 from tcrefine.networks.config import BackboneConfig
 from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.models import has_trained_score

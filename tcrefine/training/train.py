@@ -8,10 +8,10 @@ from typing import Any
 
 from tcrefine.checkpoint import Location
 from tcrefine.data.inventory import take_inventory
+from tcrefine.data.meaning import Ignore
 from tcrefine.data.pairs import data_folder
 from tcrefine.data.plan import Wishes
 from tcrefine.data.views import Source
-from tcrefine.io.meaning import Ignore
 from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.fitting import RESUME_POINT, is_single
 from tcrefine.training.folders import (

@@ -9,7 +9,7 @@ import pytest
 from PIL import ExifTags, Image
 
 from tcrefine.data.inventory import take_inventory
-from tcrefine.io.meaning import LabelFolder
+from tcrefine.data.meaning import LabelFolder
 from tcrefine.io.readers import read
 from tests.data.files import shown
 from tests.drawn import disc
@@ -54,6 +54,7 @@ def tabled(*tables):
     [
         ([(0, 128, 255), (0, 128, 128), (0, 255, 0)], None, {128, 255}),
         ([(0, 128, 0), (0, 255, 0)], None, {128, 255}),
+        ([(0, 128, 255), (0, 255, 0), (0, 0, 255)], None, {128, 255}),
         ([(0, 85, 170), (0, 85, 255)], None, {85, 170, 255}),
         ([(0, 1, 2), (0, 255, 0)], 255, {1, 2}),
         ([(0, 1, 255), (0, 255, 0)], 255, {1}),

@@ -12,12 +12,13 @@ from pycocotools import mask as coco
 from scipy import ndimage
 
 from tcrefine import refine
-from tcrefine.io import documents, shapes
+from tcrefine.data.meaning import LabelFolder
+from tcrefine.io import documents
+from tcrefine.io.annotations import shapes
 from tcrefine.io.correcting import as_labelme
 from tcrefine.io.exports import as_coco, as_geojson
 from tcrefine.io.findings import Findings
 from tcrefine.io.folders import labels_in
-from tcrefine.io.meaning import LabelFolder
 from tcrefine.io.readers import read, read_labels
 from tcrefine.io.records import Record
 from tests.drawn import disc, painted

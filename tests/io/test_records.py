@@ -22,7 +22,9 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def test_reading_needs_no_torch():
-    code = "import sys, tcrefine.io.folders, tcrefine.io.meaning; sys.exit('torch' in sys.modules)"
+    code = (
+        "import sys, tcrefine.io.folders, tcrefine.data.meaning; sys.exit('torch' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -9,10 +9,10 @@ import tifffile
 from PIL import Image, ImageCms
 from scipy import ndimage
 
-from tcrefine.io.meaning import LabelFolder
+from tcrefine.data.comparison import Comparison
+from tcrefine.data.meaning import LabelFolder
 from tcrefine.io.readers import read_labels
 from tcrefine.metrics import IGNORE, dice
-from tcrefine.metrics.comparison import Comparison
 from tests.drawn import disc
 from tests.io.test_masks import COLOURS, LABELS, SHAPE, SOFT, WHITE, paletted, saved
 

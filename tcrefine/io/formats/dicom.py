@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tcrefine._types import Array, Bools
-from tcrefine.io.codecs import plugin_for
+from tcrefine.io.formats.codecs import plugin_for
+from tcrefine.io.formats.series import open_dicom, sort_dicom
 from tcrefine.io.places import LPS, Grid
 from tcrefine.io.rasters import TIMED, Raster, check_held, on_grid
-from tcrefine.io.series import open_dicom, sort_dicom
 from tcrefine.io.values.limits import MAX_VOXELS, check_size
 
 _UNEVEN = 0.2  # of the distance between slices

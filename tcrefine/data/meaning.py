@@ -9,14 +9,22 @@ from typing import Literal
 
 import numpy as np
 
+from tcrefine.data.survey import (
+    Seen,
+    are_objects,
+    background_colour,
+    declared,
+    is_binary,
+    seen_in,
+    void_of,
+)
+from tcrefine.io.annotations.drawings import holder
 from tcrefine.io.classes import names_of, numbered, spelt
-from tcrefine.io.drawings import holder
 from tcrefine.io.folders import Partners, labels_in
 from tcrefine.io.masks import in_colours, joined
 from tcrefine.io.pairs import Pair, Pairing
 from tcrefine.io.readers import read_labels
 from tcrefine.io.records import Mask, Record
-from tcrefine.io.survey import Seen, are_objects, background_colour, declared, seen_in, void_of
 from tcrefine.io.values.labels import IGNORE, VOID, distinct, relabelled
 
 Ignore = int | Literal["auto"] | None
@@ -116,10 +124,7 @@ def meaning_of(
     ):
         seen = _survey(pairs, kind, background)
     listed = declared(holder(pairs[0].mask).parent) if pairs else {}
-    is_binary = 2 * sum(s.white for s in seen) > sum(
-        s.white or s.labels - {1} != set() for s in seen
-    )
-    if is_binary and len(listed) == 1:
+    if is_binary(seen) and len(listed) == 1:
         listed |= {n: min(listed.values()) for s in seen if s.white for n in s.labels}
     counted = kind == "instances" or (kind == "auto" and not listed and are_objects(seen))
     void = VOID if background is None else _VOC_VOID_COLOUR
@@ -150,7 +155,7 @@ def meaning_of(
         instances=bool(counted),
         labels=frozenset(n for n in labels if n != ignore),
         names=names or {},
-        is_binary=is_binary,
+        is_binary=is_binary(seen),
         background=background,
         declared=bool(listed),
         doubt=doubt,

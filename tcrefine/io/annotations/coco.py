@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from pycocotools import mask as coco
 
-from tcrefine.io.classes import IGNORED, class_name
-from tcrefine.io.shapes import (
+from tcrefine.io.annotations.shapes import (
     Drawing,
     Patch,
     Shape,
@@ -18,6 +17,7 @@ from tcrefine.io.shapes import (
     polygon,
     stated_size,
 )
+from tcrefine.io.classes import IGNORED, class_name
 
 
 def _polygons(outlines: list[Any], size: Size) -> Patch:

@@ -12,9 +12,9 @@ from PIL import Image
 from tifffile import PHOTOMETRIC, RESUNIT
 
 from tcrefine._types import Array, Bools
+from tcrefine.io.formats.units import millimetres
 from tcrefine.io.places import MapPlace
 from tcrefine.io.rasters import Planes, Raster, check_held, known_orientation, split_alpha, turned
-from tcrefine.io.units import millimetres
 from tcrefine.io.values.limits import MAX_PIXELS, check_size
 
 _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from tcrefine.io.classes import class_name
-from tcrefine.io.shapes import (
+from tcrefine.io.annotations.shapes import (
     Drawing,
     Patch,
     Shape,
@@ -21,6 +20,7 @@ from tcrefine.io.shapes import (
     polygon,
     stated_size,
 )
+from tcrefine.io.classes import class_name
 from tcrefine.io.values.limits import check_size
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from tcrefine._types import Array
+from tcrefine.io.formats.tiffs import read_tiff
 from tcrefine.io.rasters import Raster, known_orientation, split_alpha, turned
-from tcrefine.io.tiffs import read_tiff
 from tcrefine.io.values.limits import MAX_PIXELS, check_size
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -8,8 +8,8 @@ import numpy as np
 import shapely
 
 from tcrefine._types import Floats
+from tcrefine.io.annotations.shapes import Drawing, Shape, Sheet, as_points, polygon
 from tcrefine.io.classes import UNCLASSIFIED, Claim, class_name
-from tcrefine.io.shapes import Drawing, Shape, Sheet, as_points, polygon
 
 _TYPES = ("FeatureCollection", "Feature", "Polygon", "MultiPolygon", "GeometryCollection")
 

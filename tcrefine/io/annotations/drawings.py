@@ -10,14 +10,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from tcrefine.io.annotations.coco import from_coco, is_coco
+from tcrefine.io.annotations.geojson import from_geojson, is_geojson
+from tcrefine.io.annotations.labelme import from_labelme, is_labelme
+from tcrefine.io.annotations.shapes import Drawing, Sheet, painted
 from tcrefine.io.classes import Claim, folder_numbers, names_of, numbered
-from tcrefine.io.coco import from_coco, is_coco
 from tcrefine.io.documents import load_json
-from tcrefine.io.geojson import from_geojson, is_geojson
-from tcrefine.io.labelme import from_labelme, is_labelme
 from tcrefine.io.listings import Stamp, stamp
 from tcrefine.io.rasters import Raster
-from tcrefine.io.shapes import Drawing, Sheet, painted
 
 _DIALECTS = ((is_labelme, from_labelme), (is_coco, from_coco), (is_geojson, from_geojson))
 

@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 from skimage import measure
 
 from tcrefine._types import Array, Bools
+from tcrefine.data.meaning import SEVERAL, Meaning
 from tcrefine.io.classes import spelt
-from tcrefine.io.meaning import SEVERAL, Meaning
 from tcrefine.io.records import Mask
 from tcrefine.io.values.labels import IGNORE, distinct, relabelled, undrawn
 

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from tcrefine.io.decoding import read_npy, read_picture
-from tcrefine.io.dicom import read_dicom
-from tcrefine.io.drawings import holder, read_drawing
-from tcrefine.io.encoding import write_npy, write_picture, write_tiff
-from tcrefine.io.nifti import read_nifti, write_nifti
-from tcrefine.io.nrrds import read_nrrd, write_nrrd
+from tcrefine.io.annotations.drawings import holder, read_drawing
+from tcrefine.io.formats.decoding import read_npy, read_picture
+from tcrefine.io.formats.dicom import read_dicom
+from tcrefine.io.formats.encoding import write_npy, write_picture, write_tiff
+from tcrefine.io.formats.nifti import read_nifti, write_nifti
+from tcrefine.io.formats.nrrds import read_nrrd, write_nrrd
+from tcrefine.io.formats.series import ENDINGS as DICOM_ENDINGS
+from tcrefine.io.formats.series import is_dicom
 from tcrefine.io.rasters import Raster, reading
-from tcrefine.io.series import ENDINGS as DICOM_ENDINGS
-from tcrefine.io.series import is_dicom
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from nibabel.affines import voxel_sizes
 
 from tcrefine._types import Array
 from tcrefine.io.classes import Claim, class_name, folder_numbers, names_of
+from tcrefine.io.formats.units import millimetres
 from tcrefine.io.places import LPS, Grid
 from tcrefine.io.rasters import (
     MOST_MODALITIES,
@@ -25,7 +26,6 @@ from tcrefine.io.rasters import (
     inflated,
     on_grid,
 )
-from tcrefine.io.units import millimetres
 from tcrefine.io.values.labels import distinct
 from tcrefine.io.values.limits import MAX_VOXELS, check_size
 

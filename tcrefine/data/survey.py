@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,14 +12,15 @@ from skimage import measure
 
 from tcrefine._types import Array, Floats
 from tcrefine.io.classes import class_name
-from tcrefine.io.decoding import stored_shape
 from tcrefine.io.documents import description
+from tcrefine.io.formats.decoding import stored_shape
 from tcrefine.io.lossy import packed
 from tcrefine.io.masks import same_aspect
 from tcrefine.io.records import Mask
 from tcrefine.io.values.labels import VOID, distinct
 
 _WHITES = {*range(250, 256), 2**16 - 1, 2**24 - 1}
+_SHADE = 50  # from here on, a label was chosen to be seen
 _LOOKED_AT = 2_000_000  # pixels of one mask
 
 
@@ -61,23 +63,16 @@ def seen_in(mask: Mask, image: Path) -> Seen:
     if mask.record and not mask.turned and (shape := stored_shape(image)):
         stored, displayed = (same_aspect(values.shape, s) for s in (shape, shape[::-1]))
         frame = None if stored == displayed else "stored" if stored else "displayed"
+    wholes = np.bincount(measure.label(sample > 0)[sample > 0]) if several else np.zeros(0)
     return Seen(
-        Mask(
-            np.zeros(0, mask.values.dtype),
-            mask.palette,
-            mask.coloured,
-            mask.background,
-            names=mask.names,
-        ),
-        labels,
-        drawn,
-        not drawn and (values.dtype == bool or (len(labels) == 1 and labels <= _WHITES)),
-        bool(broad and ndimage.minimum_filter(np.atleast_3d(values == VOID), (9, 9, 1)).any()),
-        _spots(sample) if several else {},
-        several
-        and np.bincount(measure.label(sample > 0).ravel())[1:].max(initial=0)
-        > 0.9 * np.count_nonzero(sample),
-        frame,
+        mask=replace(mask, values=np.zeros(0, mask.values.dtype), objects=None, record=None),
+        labels=labels,
+        drawn=drawn,
+        white=not drawn and (values.dtype == bool or (len(labels) == 1 and labels <= _WHITES)),
+        broad_void=bool(broad and ndimage.minimum_filter(sample == VOID, (9, 9, 1)).any()),
+        spots=_spots(sample) if several else {},
+        connected=wholes.max(initial=0) > 0.9 * wholes.sum(),
+        frame=frame,
     )
 
 
@@ -88,9 +83,17 @@ def declared(folder: Path) -> dict[int, str]:
         for name, numbers in labels.items():  # type: ignore[union-attr]
             if name.isdecimal() and isinstance(numbers, str):
                 name, numbers = numbers, name
-            for n in (own := np.ravel(numbers).astype(int).tolist()):  # a region has several
+            for n in (own := [*map(int, np.ravel(numbers).tolist())]):  # a region has several
                 listed[n] = class_name(name) if len(own) == 1 else listed.get(n, str(n))
-    return {n: name for n, name in listed.items() if n}
+        return {n: name for n, name in listed.items() if n}
+    return {}
+
+
+def is_binary(seen: list[Seen]) -> bool:
+    """Whether most masks are black and white, and none paints a class in another shade."""
+    others = [s for s in seen if not s.white and s.labels - {1}]
+    painted = any(min(s.labels) >= _SHADE for s in others)
+    return sum(s.white for s in seen) > len(others) and not painted
 
 
 def background_colour(seen: list[Seen]) -> int | None:
@@ -124,6 +127,7 @@ def are_objects(seen: list[Seen]) -> bool | None:
     most, every = max(map(len, files), default=0), {n for spots in files for n in spots}
     if len(files) < (2 if most > 2 else 3):
         return False
+    # Objects are counted from 1 in each mask, or have numbers that seldom come again.
     own = [labels for s in seen if not s.white and (labels := s.labels - {VOID})]
     counted = np.mean([max(labels) <= len(labels) + (max(labels) > VOID) for labels in own]) >= 0.8
     scattered = len(every) > max(2 * most, 24)
@@ -144,19 +148,14 @@ def void_of(seen: list[Seen], instances: bool) -> int | None:
     others = sorted({n for s in seen for n in s.labels} - {VOID})
     both = [s for s in seen if VOID in s.labels and len(s.labels) > 1]
     alone = sum(s.labels == {VOID} for s in seen)
-    if (
-        not (both or alone)
-        or not others
-        or others[-1] >= VOID - 1
-        or 2 * alone > sum(bool(s.labels) for s in seen)
-    ):
+    if not (both or alone) or not others or others[-1] >= VOID - 1:
         return None
-    if others == [1] and not both:  # two ways to save the one object
-        return None
+    if 2 * alone > sum(bool(s.labels) for s in seen) or (others == [1] and not both):
+        return None  # it is the one object, which some files may save as 1
     counted = others[-1] == len(others)
     if any(s.mask.palette is not None for s in both) and not instances:
         return VOID
-    if (instances and not counted) or (others[-1] >= 50 and others[-1] > 16 * len(others)):
+    if (instances and not counted) or (others[-1] >= _SHADE and others[-1] > 16 * len(others)):
         return None  # greys that are spread out for the eye, as 0, 128 and 255
     deep = not counted and any(s.mask.values.dtype.name == "uint16" for s in both)
     if deep or 2 * sum(s.broad_void for s in both) > len(both):

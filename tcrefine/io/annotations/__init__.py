@@ -1,0 +1,1 @@
+"""Labels that annotation tools write as shapes."""
