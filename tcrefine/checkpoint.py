@@ -3,20 +3,19 @@
 import json
 import os
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
 from tcrefine._files import atomic
-from tcrefine.networks.frozen import frozen_keys
-from tcrefine.networks.kept import halved
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PREPARED = ("size", "spacing", "window", "three_planes")  # the backbone's, until format 3
 _SPARE_WEIGHTS = 50_000_000  # timm builds a whole model, and then drops what is not used
 _PACKAGE = Path(__file__).resolve().parent
@@ -61,22 +60,25 @@ class Checkpoint(NamedTuple):
         except (MemoryError, RuntimeError) as error:
             raise ValueError(f"{damaged} ({str(error).splitlines()[0]:.200})") from None
 
-    def load_into(self, module: nn.Module, part: str, *, own: bool = False) -> None:
-        """Fill `module`, which is the user's `own` or was built from the configuration."""
+    def load_into(
+        self, module: nn.Module, part: str, *, own: bool = False, without: Collection[str] = ()
+    ) -> None:
+        """Fill `module`, which is the user's `own` or was built from the configuration.
+
+        `without` is that of `write_checkpoint`.
+        """
         weights = self.part(part) | self.config.get("extra_state", {}).get(part, {})
         # Checked first, since a failing load_state_dict leaves the module half overwritten.
         found, wanted = (
             {(k, getattr(v, "shape", None)) for k, v in d.items()}
-            for d in (weights, _state(module))
+            for d in (weights, _state(module, part, without))
         )
         if found != wanted:
             advice = "the network that you gave. Build it as it was when the file was saved"
             advice = advice if own else _DAMAGED
             names = ", ".join(sorted({name for name, _ in found ^ wanted})[:3])
             raise ValueError(f"The weights in {self.path} do not fit {advice}. (See {names}.)")
-        learned = dict(
-            module.named_parameters()
-        )  # a buffer, such as an attention mask, may hold inf
+        learned = dict(module.named_parameters())  # a buffer, such as a mask, may hold inf
         for name, tensor in self.part(part).items():
             if (~tensor.isfinite() if name in learned else tensor.isnan()).any():
                 raise ValueError(
@@ -85,10 +87,15 @@ class Checkpoint(NamedTuple):
         module.load_state_dict(weights, strict=False)
 
 
-def _state(module: nn.Module) -> dict[str, Any]:
-    """Without frozen encoders, which a checkpoint names instead."""
-    frozen = frozen_keys(module)
-    return {key: value for key, value in module.state_dict().items() if key not in frozen}
+def _state(module: nn.Module, part: str, without: Collection[str]) -> dict[str, Any]:
+    return {k: v for k, v in module.state_dict().items() if f"{part}.{k}" not in without}
+
+
+def halved(tensor: Tensor) -> Tensor:
+    """A copy on the CPU, in float16 if that holds its range."""
+    tensor = tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+    fits = tensor.is_floating_point() and torch.equal(tensor.half().isfinite(), tensor.isfinite())
+    return tensor.half() if fits else tensor
 
 
 def as_json(config: Mapping[str, Any]) -> str:
@@ -113,11 +120,13 @@ def write_checkpoint(
     parts: Mapping[str, nn.Module],
     *,
     more: Mapping[str, Tensor] | None = None,
+    without: Collection[str] = (),
     overwrite: bool,
 ) -> None:
+    """Store the `parts` and `more` tensors, `without` those that the configuration only names."""
     tensors, extra = dict(more or {}), dict[str, dict[str, Any]]()
     for part, module in parts.items():
-        for key, value in _state(module).items():
+        for key, value in _state(module, part, without).items():
             if isinstance(value, Tensor):
                 tensors[f"{part}.{key}"] = halved(value)
             else:
@@ -130,11 +139,14 @@ def write_checkpoint(
 
 def migrated(config: dict[str, Any]) -> dict[str, Any]:
     """A configuration of any format, as one of the present."""
-    if "backbone" not in config or "preparation" in config["backbone"]:
+    if "backbone" not in config:
         return config
     backbone = dict(config["backbone"])
-    preparation = {name: backbone.pop(name) for name in _PREPARED if name in backbone}
-    return config | {"backbone": backbone | {"preparation": preparation}}
+    if "preparation" not in backbone:
+        backbone["preparation"] = {k: backbone.pop(k) for k in _PREPARED if k in backbone}
+    if config.get("frozen"):  # until format 4 it was as the user typed it, perhaps with commas
+        backbone["encoder"] = "+".join(entry["name"] for entry in config["frozen"])
+    return config | {"backbone": backbone}
 
 
 def bundled_names() -> list[str]:

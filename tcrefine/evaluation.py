@@ -19,7 +19,7 @@ from tcrefine.inference.scans import surveyed
 from tcrefine.inference.slices import Slices, preprocess
 from tcrefine.inference.solving import solve
 from tcrefine.io.values.resizing import resize_labels, resize_planes
-from tcrefine.metrics import IGNORE, Truth, instance_scores, label_scores, shape_scores
+from tcrefine.metrics import IGNORE, Truth, case_scores, instance_scores
 from tcrefine.refiner.options import NO_POSTPROCESSING, Options
 
 _LONGEST_SIDE = 1024  # a larger image that is seen whole is scored at this size
@@ -72,13 +72,8 @@ class Case:
         return sum(self.main_scores(predicted).values())
 
     def all_scores(self, predicted: Array) -> dict[str, float]:
-        """Of instances, the scores of pixels and shapes are those of all objects together."""
-        predicted, labels, objects = self.restore(predicted), self.labels, {}
-        if self.maps.depth is not None:
-            objects = instance_scores(predicted, labels)._asdict()
-            predicted, labels = predicted.clip(max=1), labels.clip(max=1)
-        pixels = label_scores(predicted, labels, self.tolerance)
-        return {**objects, **pixels._asdict(), **shape_scores(predicted, labels)._asdict()}
+        instances, predicted = self.maps.depth is not None, self.restore(predicted)
+        return case_scores(predicted, self.labels, tolerance=self.tolerance, instances=instances)
 
 
 Method = Callable[[Case], Array]  # a way to finish a case: labels on the grid of its maps

@@ -26,8 +26,9 @@ from tcrefine.networks.architectures import (
     with_own_statistics,
 )
 from tcrefine.networks.config import DEFAULT_ARCHITECTURE, BackboneConfig
-from tcrefine.networks.frozen import frozen_parts
-from tcrefine.networks.hub import FROZEN_SIZE, fetch, frozen_names
+from tcrefine.networks.exporting import Elsewhere, Exportable, Runtime, write_onnx
+from tcrefine.networks.frozen import Published, frozen_keys, frozen_parts
+from tcrefine.networks.hub import FROZEN_SIZE, entry_for, fetch, frozen_names
 from tcrefine.networks.preparation import Preparation, check_number
 from tcrefine.networks.running import (
     NetworkOutput,
@@ -37,7 +38,6 @@ from tcrefine.networks.running import (
     named_layer,
     trial_images,
 )
-from tcrefine.networks.sources import Source
 from tcrefine.refiner.inputs import check_image
 from tcrefine.refiner.module import TCGeodesicRefiner
 from tcrefine.refiner.options import (
@@ -118,7 +118,7 @@ class TCSegmenter(nn.Module):
         window: int | None = None,
         three_planes: bool = False,
         pretrained: bool = False,
-        stored: tuple[BackboneConfig, Sequence[Source]] | None = None,
+        stored: tuple[BackboneConfig, Sequence[Published]] | None = None,
     ) -> None:
         super().__init__()
         if network is not None and (architecture is not None or pretrained):
@@ -254,12 +254,44 @@ class TCSegmenter(nn.Module):
         """The backbone alone: logits (B, C, H, W) for images (B, channels, H, W) in [0, 1]."""
         return self.run_network(images, features=False).logits
 
-    def exportable(self) -> nn.Module:
-        """The backbone as a module for `torch.export` and ONNX.
+    def exportable(self) -> Exportable:
+        """The backbone as a module for `torch.export`.
 
         It maps images in [0, 1] to their logits and, if the refiner reads any, their features.
         """
-        return _Exportable(self.backbone, self.config, bool(self.refiner.features)).eval()
+        return Exportable(self.backbone, self.config, bool(self.refiner.features)).eval()
+
+    def export(self, path: Location, *, overwrite: bool = False) -> None:
+        """Write the backbone as one ONNX file, with its preprocessing in the metadata.
+
+        Its input `images` is (batch, planes, size, size) in [0, 1]. Its outputs are `logits`, the
+        `features` that a learned score reads, and for instances `depth`.
+        """
+        model = Exportable(self.backbone, self.config, bool(self.refiner.features))
+        write_onnx(model, Path(path), as_json(self.refiner._config()), overwrite=overwrite)
+
+    def with_runtime(self, runtime: Runtime) -> "TCSegmenter":
+        """This model, with its exported network run elsewhere, as by onnxruntime or a server.
+
+        Args:
+            runtime: From the file's input, as a NumPy array, to all its outputs.
+
+        Example:
+            >>> session = onnxruntime.InferenceSession("net.onnx")
+            >>> served = model.with_runtime(lambda images: session.run(None, {"images": images}))
+            >>> mask = served.predict("cat.jpg").mask
+        """
+        tap, planes = bool(self.refiner.features), self.preparation.planes
+        network = Elsewhere(runtime, Exportable(self.backbone, self.config, tap))
+        config = replace(
+            self.config,
+            architecture=None,
+            arguments=None,
+            feature_layer="features" if tap else None,
+            mean=(0.0,) * planes,
+            std=(1.0,),
+        )
+        return TCSegmenter(refiner=self.refiner, network=network, stored=(config, ()))
 
     @takes_options(REFINER_OPTIONS, stored=True)
     def forward(
@@ -339,21 +371,14 @@ class TCSegmenter(nn.Module):
         each = listed(sources, self.preparation.channels)
         return predict_each(pipeline, each, spacing, self._checked(options), on_error)
 
-    def _sources(self) -> list[Source]:
+    def _sources(self) -> list[Published]:
         own = self.config.architecture is None  # whoever builds that network brings its encoders
         return [] if own else [part.source for part in frozen_parts(self.backbone).values()]
 
-    def _config(self, *, whole: bool = False) -> dict[str, Any]:
-        config: dict[str, Any] = {
-            "backbone": asdict(self.config),
-            "refiner": self.refiner._config(),
-        }
-        config["frozen"] = [
-            {"name": source.name, "sha256": source.digest}
-            | ({"config": source.config} if whole else {})
-            for source in self._sources()
-        ]
-        return config
+    def _config(self, folder: Path | None = None, *, whole: bool = False) -> dict[str, Any]:
+        frozen = [entry_for(source, folder, whole=whole) for source in self._sources()]
+        config = {"backbone": asdict(self.config), "refiner": self.refiner._config()}
+        return migrated(config | {"frozen": frozen})
 
     def save(
         self, path: Location, *, overwrite: bool = False, self_contained: bool = False
@@ -362,11 +387,16 @@ class TCSegmenter(nn.Module):
 
         Frozen encoders are only named in it, unless it is to be `self_contained`.
         """
+        config = self._config(Path(path).parent, whole=self_contained)
+        more = {
+            f"frozen.{number}.{name}": tensor
+            for number, source in enumerate(self._sources())
+            if "config" in config["frozen"][number]
+            for name, tensor in source.tensors.items()
+        }
         parts = {"backbone": self.backbone, "refiner": self.refiner}
-        sources = enumerate(self._sources() if self_contained else ())
-        more = {f"frozen.{n}.{k}": v for n, source in sources for k, v in source.tensors.items()}
-        config = self._config(whole=self_contained)
-        write_checkpoint(path, config, parts, more=more, overwrite=overwrite)
+        named = frozen_keys(self)
+        write_checkpoint(path, config, parts, more=more, without=named, overwrite=overwrite)
 
     @classmethod
     @takes_options(ALL_OPTIONS, stored=True)
@@ -388,19 +418,10 @@ class TCSegmenter(nn.Module):
         config = {**checkpoint.config, "refiner": {**checkpoint.config["refiner"], **options}}
         segmenter = rebuilt(cls, checkpoint._replace(config=config), network)
         segmenter._checked(options)
-        checkpoint.load_into(segmenter.backbone, "backbone", own=network is not None)
+        own, named = network is not None, frozen_keys(segmenter)
+        checkpoint.load_into(segmenter.backbone, "backbone", own=own, without=named)
         checkpoint.load_into(segmenter.refiner, "refiner")
         return segmenter.eval()
-
-
-class _Exportable(nn.Module):
-    def __init__(self, backbone: nn.Module, config: BackboneConfig, tap: bool) -> None:
-        super().__init__()
-        self.backbone, self.config, self.tap = backbone, config, tap
-
-    def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        outputs = decode(self.backbone, images, self.config, tap=self.tap)
-        return tuple(part for part in outputs if part is not None)
 
 
 def configuration(segmenter: TCSegmenter) -> str:
@@ -408,10 +429,11 @@ def configuration(segmenter: TCSegmenter) -> str:
     return as_json(segmenter._config())
 
 
-def _source(checkpoint: Checkpoint, number: int, entry: dict[str, Any]) -> Source:
+def _source(checkpoint: Checkpoint, number: int, entry: dict[str, Any]) -> Published:
     if "config" not in entry:
-        return fetch(entry["name"], entry["sha256"], Path(checkpoint.path).parent)
-    source = Source(entry["name"], entry["config"], checkpoint.part(f"frozen.{number}"))
+        return fetch(entry["name"], entry, Path(checkpoint.path).parent)
+    tensors = checkpoint.part(f"frozen.{number}")
+    source = Published(entry["name"], entry["config"], tensors, entry.get("revision"))
     if source.digest != entry["sha256"]:
         raise ValueError(
             f"The {source.name} in {checkpoint.path} is damaged. Fetch the file again."

@@ -9,7 +9,7 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from tcrefine import TCGeodesicRefiner, TCSegmenter
+from tcrefine import GeodesicLoss, TCGeodesicRefiner, TCSegmenter
 from tcrefine.functional import closed_geodesic
 from tcrefine.metrics import dice
 from tests.drawn import dice_loss, flower, image_tensor, soft_logits
@@ -38,8 +38,15 @@ def test_the_route_through_the_cost_alone_reaches_the_first_layer():
 
 @pytest.mark.parametrize(("size", "shape"), [(64, (37, 91)), (None, (37, 91)), (None, (3, 2))])
 def test_a_batch_of_one_trains_at_any_size(size, shape):
-    out = TCSegmenter(size=size, classes=3).train()(torch.rand(1, 1, *shape))
-    out.mask[:, 1].sum().backward()
+    model = TCSegmenter(encoder="tu-test_resnet", decoder_channels=8, size=size, classes=3).train()
+    images, target = torch.rand(1, 1, *shape), torch.ones(1, *shape, dtype=torch.long)
+    optimiser, losses = torch.optim.Adam(model.parameters(), 1e-2), []
+    for _ in range(8):
+        out = model(images)
+        losses.append(GeodesicLoss()(out, target))
+        optimiser.zero_grad(), losses[-1].backward(), optimiser.step()
+    assert losses[-1] < 0.7 * losses[0]
+    assert next(model.backbone.parameters()).grad.any()
     assert out.mask.shape == out.network_logits.shape == (1, 3, *shape)
 
 

@@ -12,23 +12,20 @@ from tcrefine.ablation.crf import Crf, crf_labels, tuned_crf
 from tcrefine.ablation.report import Example, picture, write_report
 from tcrefine.ablation.summary import metrics_of, strongest_control, summary_rows, verdict
 from tcrefine.checkpoint import Location
-from tcrefine.data.inventory import take_inventory
 from tcrefine.data.meaning import Ignore
-from tcrefine.data.pairs import data_folder
-from tcrefine.data.plan import Wishes
-from tcrefine.evaluation import cases_of, score, tuning_cases
+from tcrefine.data.plan import Overrides
+from tcrefine.evaluation import UNPROCESSED, cases_of, score, tuning_cases
 from tcrefine.inference.pipeline import Pipeline
 from tcrefine.io.tables import as_csv
 from tcrefine.metrics.paired import Row
 from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.folders import MODEL, SPLIT, read_json, write_json
+from tcrefine.training.folders import CRF, MODEL, read_json, write_json
 from tcrefine.training.forks import clear_forks
-from tcrefine.training.job import Job, claimed, make_job, say
+from tcrefine.training.job import Job, Request, claimed, make_jobs, say
 from tcrefine.training.runs import load, run, tuning_of
 from tcrefine.training.tuning import tuned_watershed
 
 _SCORES, _SUMMARY, _REPORT = "scores.csv", "summary.csv", "report.html"
-CRF = "tuned-crf.json"
 
 
 class Ablation(NamedTuple):
@@ -60,9 +57,18 @@ def _model(job: Job, folder: Path, arm: str) -> tuple[Pipeline, ArmTuning]:
 
     return pipeline, ArmTuning(
         tuned.tidy,
-        lambda: tuned.flooded or tuned_watershed(held_out(), tuned.tidy),
+        lambda: tuned.flooded or tuned_watershed(held_out(), UNPROCESSED | tuned.tidy),
         lambda: Crf(*_kept(folder / CRF, search)),
     )
+
+
+def _forget_scores(folder: Path, arm: str) -> None:
+    """An arm whose model was deleted is trained again, and the old one's scores go."""
+    if not (folder / arm / MODEL).exists():
+        names = [f"{name}.*.json" for name, row in ROWS.items() if row.arm == arm]
+        for pattern in [*names, CRF] if arm == PLAIN else names:
+            for path in folder.glob(pattern):
+                path.unlink()
 
 
 def _rows(job: Job, folder: Path, arm: str, names: list[str], split: str) -> list[Row]:
@@ -118,7 +124,10 @@ def ablate(
     binary: bool = False,
     instances: bool = False,
     ignore: Ignore = "auto",
+    mask_kind: str = "auto",
+    mask_frame: str = "auto",
     pretrained: bool = True,
+    device: str | None = None,
     without: Collection[str] = (),
     score_on: Literal["test", "val"] = "test",
 ) -> Ablation:
@@ -127,8 +136,8 @@ def ablate(
     Args:
         data: A folder with images/ and masks/, or with train/, val/ and test/ that each have them.
         out: The folder for the models, `scores.csv`, `summary.csv` and `report.html`.
-        segmenter: What each run starts from, such as `TCSegmenter(network=..., feature_layer=...)`
-            or a checkpoint. It is copied, and never changed. By default what `train` builds.
+        segmenter: What each run starts from, such as `TCSegmenter.from_smp(...)` or a
+            checkpoint. It is copied, and never changed. By default what `train` builds.
         encoder: That model's encoder, as in `TCSegmenter`.
         labels: Train on so many files, which each seed chooses anew.
         steps: The steps of each run. This and the next four are by default chosen from the data.
@@ -140,6 +149,9 @@ def ablate(
         binary: Make every label above 0 the object.
         instances: The masks number objects, which are to be told apart.
         ignore: The label that means "unknown", or None. By default 255, where there are classes.
+        mask_kind: "labels", "soft" or "instances", where the masks alone cannot say.
+        mask_frame: Whether masks were drawn on photos as "displayed" or as "stored".
+        device: Where the networks run, such as "cpu" or "cuda". By default a GPU if there is one.
         pretrained: Download public weights. Without them the encoder is a random tu-resnet18.
         without: Parts to take away, one at a time: "tangent", "curvature", "dice" and
             "likelihood". Each of the last two needs one more run for each seed.
@@ -149,38 +161,27 @@ def ablate(
         raise ValueError(f"Unknown part {unknown[0]!r}. Choose among {', '.join(PARTS)}.")
     if seeds < 1 or score_on not in ("test", "val"):
         raise ValueError("seeds must be 1 or more, and score_on 'test' or 'val'.")
-    folder, wishes = Path(out), Wishes(encoder, steps, size, tile, intensities, mirror, pretrained)
-    whole = take_inventory(data_folder(data), binary=binary, ignore=ignore, instances=instances)
-    start = (
-        segmenter
-        if segmenter is None or isinstance(segmenter, TCSegmenter)
-        else TCSegmenter.load(segmenter)
-    )
+    folder = Path(out)
+    reading = {"binary": binary, "instances": instances, "ignore": ignore}
+    reading |= {"kind": mask_kind, "frame": mask_frame}
+    overrides = Overrides(encoder, steps, size, tile, intensities, mirror, pretrained)
     places = [folder / f"seed-{seed}" for seed in range(seeds)]
-    jobs = [
-        make_job(
-            whole,
-            folder,
-            wishes,
-            start,
-            {},
-            labels=labels,
-            seed=seed,
-            test=True,
-            earlier=place / PLAIN / SPLIT,
-        )
-        for seed, place in enumerate(places)
-    ]
+    jobs = make_jobs(
+        Request(data, folder, reading, overrides, segmenter, labels, device),
+        {seed: place / CURVE for seed, place in enumerate(places)},
+        test=True,
+    )
     first, rows = jobs[0], list[Row]()
     with claimed(first, folder, {"command": "ablate"}, (_SCORES, _SUMMARY, _REPORT, "seed-0")):
         for seed, (job, place) in enumerate(zip(jobs, places, strict=True)):
             # Seeds with the same files share their views. All share what is held out.
             job = replace(
-                job, kept=first.kept, view_seed=0 if labels is None else seed, forks=place
+                job, cache=first.cache, view_seed=0 if labels is None else seed, forks=place
             )
-            arms = rows_by_arm(without, instances=instances)
+            arms = rows_by_arm(without, instances=job.plan.data.instances)
             # The curve's model comes first, so that it is the very one that `train` gives.
             for arm in sorted(arms, key=lambda arm: arm != CURVE):
+                _forget_scores(place, arm)
                 run(job, place / arm, seed, ARMS[arm], f"Seed {seed + 1} of {seeds}, {arm}")
             clear_forks(place)
             for arm, names in arms.items():
@@ -197,6 +198,6 @@ def ablate(
         write_report(
             folder / _REPORT, result.verdict, rows, examples, first.plan, score_on, fallbacks
         )
-        first.kept.clear()
+        first.cache.clear()
     say(f"{result.verdict}\nSee {folder / _REPORT}")
     return result

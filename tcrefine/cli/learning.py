@@ -6,25 +6,33 @@ from typing import Any
 
 from tcrefine._console import say
 
-_DATA = ("data", "out", "labels", "binary", "instances", "ignore")
-_WISHES = ("encoder", "steps", "size", "tile", "intensities", "mirror", "pretrained")
+_OVERRIDES = ("encoder", "steps", "size", "tile", "intensities", "mirror", "pretrained")
 
 
 def _named(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
+def _reading(arguments: Namespace) -> dict[str, Any]:
+    return {"ignore": arguments.ignore, "kind": arguments.mask_kind, "frame": arguments.mask_frame}
+
+
 def run_train(arguments: Namespace) -> int:
-    from tcrefine.data.plan import Wishes
+    from tcrefine.data.plan import Overrides
     from tcrefine.training.fitting import trainer_settings
+    from tcrefine.training.job import Request
     from tcrefine.training.train import train
 
-    train(
-        **_named(arguments, *_DATA, "seed", "start", "objective", "unlabelled"),
-        **_named(arguments, "self_contained", "colour_head"),
-        wishes=Wishes(**_named(arguments, *_WISHES)),
+    request = Request(
+        arguments.data,
+        arguments.out,
+        _reading(arguments) | _named(arguments, "binary", "instances"),
+        Overrides(**_named(arguments, *_OVERRIDES)),
+        **_named(arguments, "start", "labels", "device"),
         trainer=trainer_settings(arguments.trainer),
     )
+    more = _named(arguments, "seed", "objective", "unlabelled", "self_contained", "colour_head")
+    train(request, **more)
     return 0
 
 
@@ -33,7 +41,8 @@ def run_ablate(arguments: Namespace) -> int:
     from tcrefine.ablation.arms import PARTS
 
     ablate(
-        **_named(arguments, *_DATA, *_WISHES, "seeds", "score_on"),
+        **_named(arguments, "data", "out", "labels", "seeds", "score_on", "device", *_OVERRIDES),
+        **_named(arguments, "binary", "instances", "ignore", "mask_kind", "mask_frame"),
         segmenter=arguments.start,
         without=PARTS if "all" in arguments.without else arguments.without,
     )
@@ -41,6 +50,7 @@ def run_ablate(arguments: Namespace) -> int:
 
 
 def run_tune(arguments: Namespace) -> int:
+    from tcrefine.networks.devices import choose_device
     from tcrefine.segmenter import TCSegmenter
     from tcrefine.training.retuning import retuned
     from tcrefine.training.tuning import summary
@@ -50,8 +60,8 @@ def run_tune(arguments: Namespace) -> int:
         raise ValueError(f"-o names the new model's file. End it in .safetensors, unlike {out}.")
     if out.exists() and not arguments.overwrite:
         raise FileExistsError(f"{out} exists. Pass --overwrite to replace it.")
-    model = TCSegmenter.load(arguments.checkpoint)
-    found = retuned(model, arguments.data, arguments.ignore)
+    model = TCSegmenter.load(arguments.checkpoint).to(choose_device(arguments.device))
+    found = retuned(model, arguments.data, **_reading(arguments))
     model.save(out, overwrite=arguments.overwrite, self_contained=arguments.self_contained)
     say(summary(found, instances=model.config.instances, searched=True), sys.stdout)
     return 0

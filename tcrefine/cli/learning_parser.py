@@ -4,6 +4,8 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
 from pathlib import Path
 
+from tcrefine.cli.flags import add_device
+
 
 def _at_least(least: int) -> Callable[[str], int]:
     def number(text: str) -> int:
@@ -22,6 +24,7 @@ def _add_data(parser: ArgumentParser, out: str, what: str) -> None:
     add = parser.add_argument
     add("data", type=Path, metavar="DATA", help="holds images/ and masks/, or train/, val/, test/")
     add("-o", "--out", type=Path, required=True, metavar=out, help=what)
+    add_device(parser)
 
 
 def _add_self_contained(parser: ArgumentParser) -> None:

@@ -6,15 +6,16 @@ from typing import Literal, NamedTuple
 
 from tcrefine.data import augment, choices
 from tcrefine.data.inventory import Inventory
-from tcrefine.data.views import Style
+from tcrefine.data.views import Augmentation
 from tcrefine.networks.config import BackboneConfig
-from tcrefine.networks.hub import DEFAULT_ENCODER, FROZEN_SIZE, frozen_names
+from tcrefine.networks.hub import DEFAULT_ENCODER, FROZEN_SIZE, frozen_names, short_names
 from tcrefine.networks.preparation import Preparation, check_number
 
 FAST_ENCODER = "tu-resnet18"
 _INSTANCE_ENCODER = "facebook/sam2.1-hiera-tiny"  # many tiles, in which edges are what counts
 _VIEWS_OF_INSTANCES = 3  # times as many
 _LARGEST_SIZE = 2048
+_BATCH_SIZE = 4
 _SLICES_PER_SCAN = 20  # that are worth an image each
 
 
@@ -40,7 +41,7 @@ def _steps_for(encoder: str, worth: float) -> int:
     return (_FROZEN_STEPS if frozen_names(encoder) else _STEPS)(worth)
 
 
-class Wishes(NamedTuple):
+class Overrides(NamedTuple):
     """What the user chose. None leaves it to the plan."""
 
     encoder: str | None = None
@@ -66,7 +67,7 @@ class Plan:
     pretrained: bool
     start: Start | None
     preparation: Preparation
-    style: Style
+    style: Augmentation
     steps: int
     batch_size: int
     worth: float  # the training set, in images that each fill a view
@@ -106,7 +107,7 @@ class Plan:
         classes = "instances" if data.instances else f"background and {classes}"
         mirrored = "mirrored too" if self.style.mirror else "never mirrored"
         weights = "ImageNet weights" if self.pretrained else "random weights"
-        network = f"DeepLabv3+ on {self.encoder}" + (
+        network = f"DeepLabv3+ on {short_names(self.encoder)}" + (
             ", frozen" if self.is_frozen else f", from {weights}"
         )
         if start:
@@ -138,23 +139,23 @@ class Plan:
         return "\n".join(["Plan", *lines, *(f"  note     {note}" for note in self.data.notes)])
 
 
-def _size(data: Inventory, wishes: Wishes, start: Start | None, encoder: str, fast: bool) -> int:
-    check_number("size (--size)", wishes.size, 1, _LARGEST_SIZE)
-    if size := wishes.size or (start and start.config.preparation.size):
+def _size(data: Inventory, overrides: Overrides, start: Start | None, encoder: str) -> int:
+    check_number("size (--size)", overrides.size, 1, _LARGEST_SIZE)
+    if size := overrides.size or (start and start.config.preparation.size):
         return size
     if frozen_names(encoder):
         return FROZEN_SIZE
     side = max(choices.shape_of(data.facts_in("train"), None))
-    return min(256 if fast else 128, max(64, 32 * round(side / 32)))
+    return min(128, max(64, 32 * round(side / 32)))
 
 
 def _preparation(
-    data: Inventory, wishes: Wishes, start: Start | None, size: int
+    data: Inventory, overrides: Overrides, start: Start | None, size: int
 ) -> tuple[Preparation, int | None]:
     """And the tile that training views hold."""
     files, given = data.facts_in("train"), start.config.preparation if start else None
     if start and given and start.frozen:  # it stays as it is, and is trained for at its own scale
-        kept = replace(given, size=wishes.size or given.size, window=None)
+        kept = replace(given, size=overrides.size or given.size, window=None)
         return kept, kept.tile or (None if kept.size else size)
     spacing = choices.spacing_for(files)
     if spacing and given and given.spacing:
@@ -162,10 +163,10 @@ def _preparation(
     else:
         tile = None
     tile = tile or choices.tile_for(files, size, spacing, always=data.instances or bool(spacing))
-    if wishes.tile == "none" and data.instances:
+    if overrides.tile == "none" and data.instances:
         raise ValueError("Instances are found in tiles. Give --tile a number of pixels.")
-    if wishes.tile is not None:
-        tile = None if wishes.tile == "none" else int(wishes.tile)
+    if overrides.tile is not None:
+        tile = None if overrides.tile == "none" else int(overrides.tile)
     is_own = start is not None and start.config.architecture is None
     return Preparation(
         **(
@@ -173,50 +174,52 @@ def _preparation(
             if given and is_own
             else choices.channels_for(files)
         ),
-        **choices.intensities_for(files, wishes.intensities),
+        **choices.intensities_for(files, overrides.intensities),
         size=size,
         tile=tile,
         spacing=spacing,
-        usual=() if tile or spacing or wishes.tile else choices.usual_for(files),
+        usual=() if tile or spacing or overrides.tile else choices.usual_for(files),
         three_planes=bool(spacing and given and given.three_planes),
+        neighbours=given.neighbours if given else True,
+        axis=data.axis,
     ), tile
 
 
 def _style(
-    data: Inventory, wishes: Wishes, preparation: Preparation, size: int, tile: int | None
-) -> Style:
+    data: Inventory, overrides: Overrides, preparation: Preparation, size: int, tile: int | None
+) -> Augmentation:
     files = data.facts_in("train")
     scans = files[0].spacing is not None
     mirror = (
-        not (scans or choices.differ_by_side(files)) if wishes.mirror is None else wishes.mirror
+        not (scans or choices.differ_by_side(files))
+        if overrides.mirror is None
+        else overrides.mirror
     )
     recolour = augment.recolour_scan if scans else augment.relight
     if preparation.intensities == "fixed":  # the values themselves carry the meaning
         recolour = augment.add_noise
     if scans:
-        return Style(size, tile, mirror, 20, 1.25, recolour)
+        return Augmentation(size, tile, mirror, 20, 1.25, recolour)
     # Many small objects are seen from above, and have no way up.
-    return Style(size, tile, mirror, 180 if tile and mirror else 28, 1.35, recolour)
+    return Augmentation(size, tile, mirror, 180 if tile and mirror else 28, 1.35, recolour)
 
 
-def make_plan(
-    data: Inventory, wishes: Wishes, start: Start | None = None, *, fast: bool = False
-) -> Plan:
-    """`fast` says that there is a GPU."""
-    if start and wishes.encoder:
+def make_plan(data: Inventory, overrides: Overrides, start: Start | None = None) -> Plan:
+    """It depends on the data alone, and not on the device."""
+    if start and overrides.encoder:
         raise ValueError("A model to start from brings its own encoder. Leave --encoder out.")
-    check_number("steps", wishes.steps, 1, 2**31)
+    check_number("steps", overrides.steps, 1, 2**31)
     default = _INSTANCE_ENCODER if data.instances else DEFAULT_ENCODER
-    encoder = wishes.encoder or (default if wishes.pretrained else FAST_ENCODER)
+    encoder = overrides.encoder or (default if overrides.pretrained else FAST_ENCODER)
     encoder = start.config.encoder if start else encoder
-    size, files = _size(data, wishes, start, encoder, fast), data.facts_in("train")
-    preparation, tile = _preparation(data, wishes, start, size)
+    size, files = _size(data, overrides, start, encoder), data.facts_in("train")
+    preparation, tile = _preparation(data, overrides, start, size)
     worth = len(files) * (_SLICES_PER_SCAN if files[0].spacing else 1.0)
     worth *= (
         max(math.prod(choices.shape_of(files, preparation.spacing)) / tile**2, 1) if tile else 1
     )
-    steps = wishes.steps or _steps_for(encoder, worth)
-    style = _style(data, wishes, preparation, size, tile)
+    steps = overrides.steps or _steps_for(encoder, worth)
+    style = _style(data, overrides, preparation, size, tile)
     return Plan(
-        data, encoder, wishes.pretrained, start, preparation, style, steps, 8 if fast else 4, worth
+        data, encoder, overrides.pretrained, start, preparation, style, steps, _BATCH_SIZE, worth
     )

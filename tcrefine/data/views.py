@@ -22,7 +22,7 @@ from tcrefine.networks.preparation import Preparation, Stack, across
 _CACHE_BYTES = 2**30
 _FINE_ENOUGH = 2  # a kept image's pixels for each of a view's
 _AT_CONTACT = 0.25  # what is left of a pixel where two instances touch
-Source = Callable[[], Labelled]
+Reader = Callable[[], Labelled]
 
 
 class Sample(TypedDict):
@@ -38,7 +38,7 @@ class Sample(TypedDict):
     encoded: NotRequired[list[Tensor]]  # what the network's frozen part gives for the image
 
 
-class Style(NamedTuple):
+class Augmentation(NamedTuple):
     """How views vary."""
 
     size: int
@@ -91,24 +91,24 @@ class Views(Dataset[Sample]):
 
     def __init__(
         self,
-        sources: Sequence[Source],
+        readers: Sequence[Reader],
         preparation: Preparation,
         classes: int,
-        style: Style | None,
+        style: Augmentation | None,
         *,
         scans: bool = False,
         instances: bool = False,
         guesses: Sequence[Tensor] = (),
     ) -> None:
-        self.sources, self.preparation, self.classes, self.style = (
-            sources,
+        self.readers, self.preparation, self.classes, self.style = (
+            readers,
             preparation,
             classes,
             style,
         )
         self.instances, self.guesses = instances, guesses
         self._kept = LRUCache[tuple[int, int], _Sheets](_CACHE_BYTES, _size_of)
-        self.places = [(number, 2, 0) for number in range(len(sources))]
+        self.places = [(number, 2, 0) for number in range(len(readers))]
         if scans:
             axes = (2, 0, 1) if style and preparation.three_planes else (2,)
             self.places = [
@@ -136,7 +136,7 @@ class Views(Dataset[Sample]):
         return list(np.flatnonzero(chosen).tolist())
 
     def _read(self, number: int, axis: int) -> _Sheets:
-        record, labels, *_ = self.sources[number]()
+        record, labels, *_ = self.readers[number]()
         values, thickness, neighbours = self.preparation.stack(
             record.values, record.spacing, record.unknown
         )

@@ -12,11 +12,10 @@ from torch import nn
 
 from tcrefine.networks.config import DEFAULT_ARCHITECTURE, IMAGENET, BackboneConfig
 from tcrefine.networks.decoder import FrozenNetwork
-from tcrefine.networks.frozen import family_of
+from tcrefine.networks.frozen import Published, family_of
 from tcrefine.networks.hub import fetch, frozen_names
 from tcrefine.networks.preparation import Preparation
 from tcrefine.networks.running import final_activation
-from tcrefine.networks.sources import Source
 
 _HALF = ((0.5,) * 3, (0.5,) * 3)
 # smp keeps its own encoders' statistics online. These families differ from ImageNet's.
@@ -164,7 +163,7 @@ def describe_smp(
     )
 
 
-def _frozen_network(config: BackboneConfig, sources: Sequence[Source]) -> nn.Module:
+def _frozen_network(config: BackboneConfig, sources: Sequence[Published]) -> nn.Module:
     if str(config.architecture).lower() != DEFAULT_ARCHITECTURE.lower():
         raise ValueError("Frozen encoders have a decoder of their own. Leave architecture out.")
     return FrozenNetwork(
@@ -178,7 +177,7 @@ def _frozen_network(config: BackboneConfig, sources: Sequence[Source]) -> nn.Mod
 
 
 def build_backbone(
-    config: BackboneConfig, *, pretrained: bool, sources: Sequence[Source] = ()
+    config: BackboneConfig, *, pretrained: bool, sources: Sequence[Published] = ()
 ) -> nn.Module:
     """Make the network. Frozen encoders are fetched unless their `sources` are given."""
     sources = sources or [fetch(name) for name in frozen_names(config.encoder)]

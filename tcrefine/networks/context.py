@@ -21,7 +21,7 @@ def _directions(maps: Tensor) -> Tensor:
     return F.normalize(maps.flatten(2), dim=1).mT.contiguous()
 
 
-class Likeness(nn.Module):
+class Attention(nn.Module):
     """The means of `values` over like places, by the cosine of `keys`; one for each sharpness."""
 
     count = len(_SHARPNESS)
@@ -37,7 +37,7 @@ class Likeness(nn.Module):
         return torch.cat(means, 1).unflatten(2, values.shape[2:])
 
 
-class FineLikeness(nn.Module):
+class FineAttention(nn.Module):
     """One such mean, on a map so fine that its cosines are never all held."""
 
     def __init__(self) -> None:

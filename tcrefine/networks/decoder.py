@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tcrefine.networks.context import FineLikeness, Likeness, standardised
+from tcrefine.networks.cache import FeatureCache
+from tcrefine.networks.context import Attention, FineAttention, standardised
 from tcrefine.networks.frozen import Frozen
-from tcrefine.networks.kept import Kept
 from tcrefine.refiner.imaging.resize import resize
 
 _Item = TypeVar("_Item")
@@ -68,9 +68,9 @@ class Context(nn.Module):
 
     def __init__(self, keys: Sequence[int], width: int) -> None:
         super().__init__()
-        self.coarse, self.join = Likeness(), _block(Likeness.count * width, width, 1)
+        self.coarse, self.join = Attention(), _block(Attention.count * width, width, 1)
         self.wider = nn.ModuleList(_block(_NARROW, _NARROW, dilation=d) for d in (2, 4))
-        self.fine, self.keys = FineLikeness(), _readers(keys, _NARROW)
+        self.fine, self.keys = FineAttention(), _readers(keys, _NARROW)
 
     def deep(self, x: Tensor, frozen: Tensor) -> Tensor:
         later_layers = frozen[:, frozen.shape[1] // 2 :]
@@ -124,7 +124,7 @@ class FrozenNetwork(nn.Module):
     """`encode` is the costly part, and never changes, so its result can be kept for `forward`."""
 
     in_place = _EDGES  # the last features, which show the image and not the decoder's belief
-    kept: Kept | None = None  # for single images that several models will see
+    cache: FeatureCache | None = None  # for single images that several models will see
 
     def __init__(
         self,
@@ -156,10 +156,10 @@ class FrozenNetwork(nn.Module):
             found = [x for part in self.frozen for x in part(colours)]
             return [*map(standardised, found)] if self.decoder.context else found
 
-        if self.kept is None or len(images) > 1:
+        if self.cache is None or len(images) > 1:
             return maps()
         key = hashlib.sha256(colours.detach().float().cpu().contiguous().numpy().data).hexdigest()
-        return [found.to(images) for found in self.kept.get(key[:32], maps)]
+        return [found.to(images) for found in self.cache.get(key[:32], maps)]
 
     def forward(self, images: Tensor, encoded: Sequence[Tensor] | None = None) -> Tensor:
         maps = self.encode(images) if encoded is None else [x.to(images.dtype) for x in encoded]

@@ -1,17 +1,45 @@
 """Frozen public encoders. Each family is one class, and one row of `_FAMILIES`."""
 
+import hashlib
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tcrefine.networks.sources import Source
 from tcrefine.refiner.imaging.resize import resize
 
 _CELL = 16  # pixels of a view to each cell of the deepest map that the decoder works on
+_NO_SETTINGS = ("_name_or_path", "transformers_version", "dtype", "torch_dtype")  # in a config.json
+
+
+@dataclass(frozen=True, eq=False)
+class Published:
+    """A frozen encoder as its makers published it."""
+
+    name: str  # on the hub, or a folder's path
+    config: dict[str, Any]
+    tensors: dict[str, Tensor]  # in float16, so that a self-contained model gives the same result
+    revision: str | None = None  # the hub's commit
+
+    @cached_property
+    def digest(self) -> str:
+        """SHA-256 over the sorted SHA-256 of each tensor. Their names may change; values not."""
+        parts = (hashlib.sha256(t.contiguous().numpy().data) for t in self.tensors.values())
+        return hashlib.sha256(b"".join(sorted(part.digest() for part in parts))).hexdigest()
+
+    @property
+    def config_digest(self) -> str:
+        settings = {k: v for k, v in self.config.items() if k not in _NO_SETTINGS}
+        return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
 
 
 @contextmanager
@@ -37,7 +65,7 @@ class Frozen(nn.Module):
     fine: ClassVar[int] = 0  # how many of the maps come first and keep edges: strides 4 and 8
     channels: list[int]
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Published) -> None:
         super().__init__()
         import transformers  # it takes seconds, and most models do without
 
@@ -68,7 +96,7 @@ class Dinov2(Frozen):
 
     kind, prefix = "Dinov2Model", "dinov2."
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Published) -> None:
         super().__init__(source)
         depth = self.model.config.num_hidden_layers
         self.layers = sorted({-(-depth * n // 4) for n in (1, 2, 3, 4)})
@@ -91,7 +119,7 @@ class Hiera(Frozen):
 
     kind, prefix, fine = "Sam2HieraDetModel", "vision_encoder.backbone.", 2
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Published) -> None:
         super().__init__(source)
         self.channels = list(self.model.config.embed_dim_per_stage)
 

@@ -81,17 +81,29 @@ def final_activation(network: nn.Module) -> str | None:
     return next((name for name, layer in layers if type(layer).__name__ == "Activation"), None)
 
 
-def _padding(network: Any, side: int, config: BackboneConfig) -> int:
-    """smp's networks need multiples of their stride, and more than one cell for batch norm."""
-    stride = network.encoder.output_stride if hasattr(network, "check_input_shape") else 0
-    if not stride:
-        return 0
-    cells = _FEWEST_CELLS.get(type(network).__name__, 2)
-    if config.arguments is not None:  # the user's own sees its input unpadded wherever it can
-        cells = 1 if side == config.preparation.size or cells == 2 else cells
-        if not network.requires_divisible_input_shape and side >= stride:
+class Padding(NamedTuple):
+    """What the sides of a network's input must be."""
+
+    multiple: int = 1
+    least: int = 1
+
+    def __call__(self, side: int) -> int:
+        if isinstance(side, torch.SymInt):  # in a graph for any size, its caller pads
             return 0
-    return max(cells * stride - side, -side % stride)
+        return max(self.least - side, -side % self.multiple)
+
+
+def padding_of(network: Any, config: BackboneConfig) -> Padding:
+    """smp's networks need multiples of their stride, and more than one cell for batch norm."""
+    if not hasattr(network, "check_input_shape"):
+        own = getattr(network, "padding", None)
+        return own if isinstance(own, Padding) else Padding()
+    stride, cells = network.encoder.output_stride, _FEWEST_CELLS.get(type(network).__name__)
+    if config.arguments is None:
+        return Padding(stride, (cells or 2) * stride)
+    # The user's own sees its input unpadded wherever it can.
+    least = stride * (1 if config.preparation.size else cells or 1)
+    return Padding(stride if network.requires_divisible_input_shape else 1, least)
 
 
 def weight_like(network: nn.Module) -> Tensor:
@@ -131,19 +143,19 @@ def _run(
 ) -> list[Tensor]:
     """The logits and, if a `layer` is named, its output, both over the extent of `seen`."""
     rows, columns = seen.shape[-2:]
-    padding = (0, _padding(network, columns, config), 0, _padding(network, rows, config))
+    needed = padding_of(network, config)
+    padding = (0, needed(columns), 0, needed(rows))
     padded = F.pad(seen, padding, mode="replicate") if any(padding) else seen
     activation = None if config.arguments is None else final_activation(network)
     with _tapped(network, layer) as tapped, _tapped(network, activation, before=True) as raw:
         output = network(padded.to(weight_like(network).dtype).contiguous(), *more)
     logits = _map_in(raw or output, "The network", 0).to(seen.dtype)
-    if any(padding):
-        logits = resize(logits, padded.shape[-2:])[..., :rows, :columns]
+    features = [_map_in(x, f"The layer {layer!r}", -1) for x in tapped[-1:]]
+    if not any(padding):
+        return [logits, *features]
     shares = (rows / padded.shape[2], columns / padded.shape[3])
-    return [
-        logits,
-        *(top_left(_map_in(x, f"The layer {layer!r}", -1), shares) for x in tapped[-1:]),
-    ]
+    logits = resize(logits, padded.shape[-2:])[..., :rows, :columns]
+    return [logits, *(top_left(x, shares) for x in features)]
 
 
 def encode(network: nn.Module, images: Tensor, config: BackboneConfig) -> list[Tensor]:
@@ -227,6 +239,13 @@ def trial_images(network: nn.Module, config: BackboneConfig) -> Tensor:
     return torch.full(
         (1, config.preparation.planes, side, side), 0.5, device=weight_like(network).device
     )
+
+
+def logits_side(network: nn.Module, config: BackboneConfig) -> int:
+    """The side of the logits that a network gives for its own size, before they are resized."""
+    with torch.no_grad(), evaluating(network):
+        seen = _normalised(network, trial_images(network, config), config)
+        return _run(network, config, seen, None)[0].shape[-1]
 
 
 def unused_parameters(

@@ -1,36 +1,36 @@
 """The DataModule."""
 
 import warnings
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Self
 
 import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
 from tcrefine.data import augment
+from tcrefine.data.meaning import Meaning, meaning_of
 from tcrefine.data.pairs import Labelled, Pair, data_folder, pairs_in, read_pair
-from tcrefine.data.views import Sample, Style, Views
+from tcrefine.data.views import Augmentation, Sample, Views
+from tcrefine.io.values.labels import VOID
 from tcrefine.networks.preparation import Preparation
 from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.draws import stream
 from tcrefine.training.head.rough import disguised_guesses
 from tcrefine.training.head.samples import Shapes, WithRoughMasks
+from tcrefine.training.samples import stream
 
 _GENERATED = {"train": range(1000, 5000), "val": range(24), "test": range(100, 124)}
 
 
-def _read(pair: Pair, classes: int) -> Labelled:
-    """With several `classes`, 255 is "ignore" even in a mask that holds nothing else."""
-    found = read_pair(pair, classes=classes)
-    white = (
-        found.labels.max() in (255, 65535) and len(np.unique(found.labels[found.labels > 0])) == 1
-    )
-    return found._replace(labels=np.minimum(found.labels, 1)) if white else found
+def _read(pair: Pair, meaning: Meaning, axis: int | None) -> Labelled:
+    found = read_pair(pair, meaning, axis=axis)
+    return found._replace(labels=np.minimum(found.labels, 1)) if meaning.is_binary else found
 
 
 class SegmentationData(L.LightningDataModule):
@@ -78,6 +78,30 @@ class SegmentationData(L.LightningDataModule):
         self.rough_masks, self.rough_networks = rough_masks, rough_networks
         self.three_planes, self.drawn_share, self.workers = three_planes, drawn_share, workers
         self.faint_share = faint_share
+        self._planned: Callable[[L.Trainer], Dataset[Sample]] | None = None
+        self._steps: int | None = None
+
+    @classmethod
+    def planned(
+        cls,
+        samples: Callable[[L.Trainer], Dataset[Sample]],
+        batch_size: int,
+        steps: int,
+        workers: int,
+    ) -> Self:
+        """For `tcrefine train`, whose plan has chosen the samples: one epoch of so many steps."""
+        data = cls(batch_size=batch_size, workers=workers)
+        data._planned, data._steps = samples, steps
+        return data
+
+    @cached_property
+    def _meaning(self) -> Meaning:
+        """Of the masks of every split together. Here their numbers never count objects."""
+        folders = [self.root / split for split in _GENERATED] if self.root else []
+        pairs = [pair for folder in folders if folder.is_dir() for pair in pairs_in(folder)[0]]
+        if self.classes > 2:  # 255 is then ignored even in a mask that holds nothing else
+            return replace(meaning_of(pairs, kind="labels"), ignore=VOID, is_binary=False)
+        return replace(meaning_of(pairs), instances=False)
 
     def samples(self, split: str, size: int | None) -> Views | Shapes:
         """Random views of `size` pixels or, with None, whole images."""
@@ -90,16 +114,20 @@ class SegmentationData(L.LightningDataModule):
             warnings.warn(
                 f"{len(alone)} image(s) in {split} have no mask, and are passed over.", stacklevel=2
             )
-        sources = [partial(_read, pair, self.classes) for pair in pairs]
+        model = getattr(getattr(self.trainer, "lightning_module", None), "segmenter", None)
+        axis = model.preparation.slice_axis if isinstance(model, TCSegmenter) else None
+        sources = [partial(_read, pair, self._meaning, axis) for pair in pairs]
         scans = sources[0]().labels.ndim == 3
         preparation = Preparation(spacing=self.spacing, three_planes=self.three_planes)
         views = partial(Views, sources, preparation, self.classes, scans=scans)
         if size is None:
             return views(None)
         if scans:
-            return views(Style(size, size, False, 20, 1.25, augment.recolour_scan))
+            return views(Augmentation(size, size, False, 20, 1.25, augment.recolour_scan))
         guesses = self._guesses(views(None)) if self.rough_masks else []
-        return views(Style(size, None, True, 20, 1.25, augment.recolour_photo), guesses=guesses)
+        return views(
+            Augmentation(size, None, True, 20, 1.25, augment.recolour_photo), guesses=guesses
+        )
 
     def _guesses(self, photos: Views) -> list[Tensor]:
         networks = [TCSegmenter.load(name).network_logits for name in self.rough_networks]
@@ -113,12 +141,15 @@ class SegmentationData(L.LightningDataModule):
             return [torch.cat([disguised_guesses(n, image) for n in networks]) for image in images]
 
     def train_dataloader(self) -> DataLoader[Sample]:
+        if self._planned and self.trainer:
+            planned = self._planned(self.trainer)
+            return stream(planned, self.batch_size, self.trainer, self.workers, self._steps)
         samples = self.samples("train", self.size)
         shares = self.drawn_share, self.faint_share
         source = WithRoughMasks(samples, *shares) if self.rough_masks else samples
         if self.trainer is None:
             return DataLoader(source, self.batch_size, shuffle=True, num_workers=self.workers)
-        return stream(source, len(samples), self.batch_size, self.trainer, self.workers)
+        return stream(source, self.batch_size, self.trainer, self.workers)
 
     def _whole_images(self, split: str) -> DataLoader[Sample]:
         return DataLoader(self.samples(split, None), num_workers=self.workers)

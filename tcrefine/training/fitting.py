@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,13 +15,14 @@ from jsonargparse import ArgumentError
 from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
+from tqdm import tqdm
 
-from tcrefine._files import clear_partials
-from tcrefine.training.encoded import progress_bar
-from tcrefine.training.saving import listed, with_whole_files
+from tcrefine._files import atomic
+from tcrefine.networks.devices import choose_device
 
 RESUME_POINT = "last.ckpt"
 
@@ -38,36 +40,73 @@ def trainer_settings(flags: Sequence[str]) -> dict[str, Any]:
 
 def is_single(settings: Mapping[str, Any]) -> bool:
     """Whether these settings ask for one process, whatever job it may be a task of."""
+    devices = settings.get("devices")
     return (
-        str(settings.get("devices")) == "1"
+        str(len(devices) if isinstance(devices, list) else devices) == "1"
         and settings.get("num_nodes", 1) == 1
         and settings.get("strategy", "auto") == "auto"
     )
 
 
-class Progress(ProgressBar):
-    """One bar for the whole run."""
+def on_device(settings: Mapping[str, Any], name: str | None) -> tuple[dict[str, Any], torch.device]:
+    """The Trainer's settings for the device of that `name`, or the device that they name."""
+    if name and (twice := {"accelerator", "devices"} & {*settings}):
+        raise ValueError(f"--device and --trainer.{min(twice)} both choose a device. Give one.")
+    accelerator, devices = settings.get("accelerator", "auto"), settings.get("devices")
+    if isinstance(accelerator, str) and accelerator not in ("auto", "gpu"):
+        name = f"{accelerator}:{devices[0]}" if isinstance(devices, list) else accelerator
+    device = choose_device(name)
+    if device.type == "cuda":  # emulated bfloat16 is several times slower than float32
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        cpu = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        native = device.type == "cpu" and cpu
+    chosen = {
+        "devices": [device.index] if device.index else "auto" if "strategy" in settings else 1,
+        "precision": "bf16-mixed" if native else "32-true",
+        **settings,
+        "accelerator": device.type if accelerator == "auto" else accelerator,
+    }
+    return chosen, device
 
-    def __init__(self, title: str) -> None:
-        super().__init__()
-        self.title, self.enabled = title, True
 
-    def disable(self) -> None:
-        self.enabled = False
+def progress_bar(title: str, total: int, unit: str, *, shown: bool = True) -> "tqdm[Any]":
+    """In a log file it moves twice a minute."""
+    interval = 0.1 if sys.stderr.isatty() else 30
+    return tqdm(
+        desc=title, total=total, unit=unit, smoothing=0.02, mininterval=interval, disable=not shown
+    )
 
-    def enable(self) -> None:
-        self.enabled = True
 
-    def on_train_start(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        total = int(trainer.estimated_stepping_batches)
-        self._bar = progress_bar(self.title, total, "step", trainer.global_step, shown=self.enabled)
+class Progress(TQDMProgressBar):
+    """Lightning's bar under a title, for a run of one long epoch."""
 
-    def on_train_batch_end(self, trainer: L.Trainer, module: Any, outputs: Any, *_: Any) -> None:
-        self._bar.set_postfix(loss=f"{float(outputs['loss']):.3f}", refresh=False)
-        self._bar.update(trainer.global_step - self._bar.n)
+    def __init__(self, title: str, steps: int) -> None:
+        super().__init__(refresh_rate=1 if sys.stderr.isatty() else max(steps // 20, 1))
+        self.title, self.steps = title, steps
 
-    def on_train_end(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        self._bar.close()
+    def init_train_tqdm(self) -> Any:
+        return progress_bar(self.title, self.steps, "step", shown=self.is_enabled)
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        pass  # it would name the epoch
+
+
+def listed(given: Any) -> list[Any]:
+    """The Trainer takes one callback or plugin, several, or None."""
+    return [*given] if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+class _WholeFiles(TorchCheckpointIO):
+    """Lightning's own writes to the temporary folder, and then may copy across file systems."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path):
+            return super().save_checkpoint(checkpoint, path, storage_options)
+        with atomic(Path(path), overwrite=True) as partial:
+            torch.save(checkpoint, partial)
 
 
 @contextmanager
@@ -91,7 +130,9 @@ def quiet() -> Iterator[None]:
 def resumable(settings: Mapping[str, Any], every: int) -> dict[str, Any]:
     """The Trainer's settings, with logs and a resume point `every` so many steps in its folder."""
     folder, callbacks = settings["default_root_dir"], listed(settings.get("callbacks"))
-    plugins, logger = with_whole_files(settings.get("plugins")), settings.get("logger")
+    plugins, logger = listed(settings.get("plugins")), settings.get("logger")
+    if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+        plugins.append(_WholeFiles())
     if settings.get("enable_checkpointing") is not False:
         callbacks.append(
             ModelCheckpoint(folder, "last", every_n_train_steps=every, enable_version_counter=False)
@@ -119,7 +160,6 @@ def _resume_point(folder: Path) -> Path | None:
 def fit(trainer: L.Trainer, module: L.LightningModule, data: L.LightningDataModule) -> None:
     """Train, going on from the resume point in the trainer's folder if there is one."""
     folder = Path(trainer.default_root_dir)
-    clear_partials(folder)
     resume = None if trainer.fast_dev_run else _resume_point(folder)  # type: ignore[attr-defined]
     try:
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)

@@ -60,6 +60,7 @@ def new_segmenter(
     same = start is not None and (
         own is not None or before.preparation.planes == plan.preparation.planes
     )
+    config = config if same else replace(config, mean=new.mean)  # its length counts the channels
     segmenter = TCSegmenter(
         network=own,
         mean=before.mean if same else None,

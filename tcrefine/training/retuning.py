@@ -42,7 +42,8 @@ def _with_classes_of(config: BackboneConfig, data: Inventory) -> Inventory:
     return replace(data, keys=keys)
 
 
-def retuned(model: TCSegmenter, data: Location, ignore: Ignore) -> Tuned:
+def retuned(model: TCSegmenter, data: Location, **reading: Any) -> Tuned:
+    """`reading` says how labels are read, as for `take_inventory`."""
     if not isinstance(model, TCSegmenter):
         raise TypeError(
             f"tune needs a TCSegmenter, not a {type(model).__name__}. Load a file with "
@@ -50,8 +51,11 @@ def retuned(model: TCSegmenter, data: Location, ignore: Ignore) -> Tuned:
         )
     config = model.config
     binary = config.classes == 1 and not config.instances
+    if config.classes > 1 and reading.get("kind", "auto") == "auto":
+        reading["kind"] = "labels"  # so that its classes are never taken for objects
+    reading |= {"binary": binary, "instances": config.instances}
     found = take_inventory(
-        data_folder(data), binary=binary, ignore=ignore, instances=config.instances, only="val"
+        data_folder(data), **reading, axis=config.preparation.slice_axis, only="val"
     )
     found = _with_classes_of(config, found)
     pairs = found.splits["train"]
@@ -66,14 +70,27 @@ def retuned(model: TCSegmenter, data: Location, ignore: Ignore) -> Tuned:
     return result
 
 
-def tune(model: TCSegmenter, data: Location, *, ignore: Ignore = "auto") -> Tuning:
+def tune(
+    model: TCSegmenter,
+    data: Location,
+    *,
+    ignore: Ignore = "auto",
+    mask_kind: str = "auto",
+    mask_frame: str = "auto",
+) -> Tuning:
     """Set the options of a model's refiner to those that do best on labelled images.
 
     Args:
-        model: Any segmenter, also one around your own network and refiner. Its weights stay.
+        model: Any segmenter, also one around your own network and refiner. Its weights stay,
+            and it runs on its own device.
         data: A folder with images/ and masks/, or with train/ and val/, of which val/ is used.
             Images that `tcrefine train` trained this model on are left out.
         ignore: The label that means "unknown", or None. By default 255, where there are classes.
+        mask_kind: "labels", "soft" or "instances", where the masks alone cannot say.
+        mask_frame: Whether masks were drawn on photos as "displayed" or as "stored".
+
+    Returns:
+        The `options` that were set, and the `scores` on those images.
     """
-    found = retuned(model, data, ignore)
+    found = retuned(model, data, ignore=ignore, kind=mask_kind, frame=mask_frame)
     return Tuning(found.options, found.scores)

@@ -9,16 +9,14 @@ from typing import Any
 import lightning as L
 import torch
 from lightning.pytorch.callbacks import ProgressBar
-from torch.utils.data import DataLoader
 
-from tcrefine.data.views import Sample, Source, Views
+from tcrefine.data.views import Reader, Views
 from tcrefine.evaluation import tuning_cases
 from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.networks.running import has_frozen_part, is_frozen
 from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.draws import stream
-from tcrefine.training.encoded import Encoded
-from tcrefine.training.fitting import RESUME_POINT, Progress, fit, quiet, resumable
+from tcrefine.training.data import SegmentationData
+from tcrefine.training.fitting import RESUME_POINT, Progress, fit, listed, quiet, resumable
 from tcrefine.training.folders import (
     MODEL,
     SPLIT,
@@ -33,40 +31,33 @@ from tcrefine.training.job import Job
 from tcrefine.training.models import add_colour_head, new_segmenter
 from tcrefine.training.module import SegmenterModule
 from tcrefine.training.recipe import recipe_for
-from tcrefine.training.saving import listed
+from tcrefine.training.samples import Encoded
 from tcrefine.training.tuning import Tuned, tuned
 
 _RESUME_EVERY = 50  # steps
 
 
-class _Data(L.LightningDataModule):
-    def __init__(self, job: Job, segmenter: TCSegmenter, more: Sequence[Source]) -> None:
-        super().__init__()
-        self.job, self.segmenter, self.more = job, segmenter, more
-
-    def train_dataloader(self) -> DataLoader[Sample]:
-        job, plan, config, trainer = self.job, self.job.plan, self.segmenter.config, self.trainer
-        assert trainer is not None
-        own: list[Source] = [partial(plan.data.read, pair) for pair in plan.data.splits["train"]]
-        # True labels keep at least a third of the views.
-        sources = own * max(math.ceil(len(self.more) / (2 * len(own))), 1) + [*self.more]
-        views = Views(
-            sources,
-            plan.preparation,
-            config.classes,
-            plan.style,
-            scans=plan.scans,
-            instances=config.instances,
-        )
-        if not has_frozen_part(self.segmenter.backbone):
-            workers = 0 if job.trainer["accelerator"] == "cpu" else 2
-            return stream(views, len(views), plan.batch_size, trainer, workers)
-        count = plan.batch_size if trainer.fast_dev_run else plan.views(len(views))  # type: ignore[attr-defined]
-        encoded = Encoded(views, self.segmenter, count, job.view_seed, job.kept)
-        encoded.fill(
-            shown=trainer.is_global_zero and job.trainer.get("enable_progress_bar") is not False
-        )
-        return stream(encoded, count, plan.batch_size, trainer, 0)
+def _samples(
+    job: Job, segmenter: TCSegmenter, more: Sequence[Reader], trainer: L.Trainer
+) -> Views | Encoded:
+    plan, config = job.plan, segmenter.config
+    own: list[Reader] = [partial(plan.data.read, pair) for pair in plan.data.splits["train"]]
+    # True labels keep at least a third of the views.
+    readers = own * max(math.ceil(len(more) / (2 * len(own))), 1) + [*more]
+    views = Views(
+        readers,
+        plan.preparation,
+        config.classes,
+        plan.style,
+        scans=plan.scans,
+        instances=config.instances,
+    )
+    if not has_frozen_part(segmenter.backbone):
+        return views
+    count = plan.batch_size if job.trainer.get("fast_dev_run") else plan.views(len(views))
+    encoded = Encoded(views, segmenter.pipeline, count, job.view_seed, job.cache)
+    encoded.fill(shown=trainer.is_global_zero and job.trainer.get("enable_progress_bar", True))
+    return encoded
 
 
 def fitted(
@@ -75,7 +66,7 @@ def fitted(
     seed: int,
     training: Mapping[str, Any],
     title: str,
-    more: Sequence[Source] = (),
+    more: Sequence[Reader] = (),
 ) -> TCSegmenter | None:
     """A trained model; or None in all processes but the first."""
     torch.manual_seed(seed)
@@ -93,16 +84,19 @@ def fitted(
     if settings.get("enable_progress_bar") is not False and not any(
         isinstance(c, ProgressBar) for c in callbacks
     ):
-        settings["callbacks"] = [*callbacks, Progress(title)]
+        settings["callbacks"] = [*callbacks, Progress(title, job.plan.steps)]
     if job.forks and job.plan.is_frozen and segmenter.refiner.correction is None:
         forks = Forks(job.forks, recipe, job.plan.steps)
         forks.start(folder / RESUME_POINT)
         settings["callbacks"] = [*listed(settings.get("callbacks")), forks]
         if recipe["objective"] == "network":  # the same, with an optimiser that fits the others'
             recipe |= {"objective": "curve", "score_from": 1.0}
+    workers = 0 if job.device.type == "cpu" or has_frozen_part(segmenter.backbone) else 2
+    samples = partial(_samples, job, segmenter, more)
+    data = SegmentationData.planned(samples, job.plan.batch_size, job.plan.steps, workers)
     with quiet():
         trainer = L.Trainer(**resumable(settings, min(_RESUME_EVERY, max(job.plan.steps // 5, 1))))
-        fit(trainer, SegmenterModule(segmenter, **recipe), _Data(job, segmenter, more))
+        fit(trainer, SegmenterModule(segmenter, **recipe), data)
     return segmenter if trainer.is_global_zero else None
 
 
@@ -114,19 +108,12 @@ def load(job: Job, path: Path) -> TCSegmenter:
         path, network=new_segmenter(job.plan, job.start).backbone.cpu() if is_own else None
     )
     if isinstance(segmenter.backbone, FrozenNetwork):
-        segmenter.backbone.kept = job.kept
-    return segmenter
+        segmenter.backbone.cache = job.cache
+    return segmenter.to(job.device)
 
 
 def tuning_of(folder: Path) -> Tuned:
-    stored = read_json(folder / TUNING)
-    order = "smoothing threshold min_piece relative_evidence evidence seed_level flood flood_blur"
-    lists = {
-        k: dict(zip(order.split(), v, strict=False))
-        for k, v in stored.items()
-        if isinstance(v, list)
-    }
-    return Tuned(**stored | lists)
+    return Tuned(**read_json(folder / TUNING))
 
 
 def run(
@@ -136,12 +123,14 @@ def run(
     training: Mapping[str, Any],
     title: str = "Training",
     *,
-    more: Sequence[Source] = (),
+    more: Sequence[Reader] = (),
     self_contained: bool = False,
 ) -> bool:
     """Leave a tuned model in `folder`. Returns whether this is the first process."""
     untuned = folder / UNTUNED
     if (folder / MODEL).exists():
+        if self_contained and job.plan.is_frozen:
+            load(job, folder / MODEL).save(folder / MODEL, overwrite=True, self_contained=True)
         return True
     write_json(folder / SPLIT, job.plan.data.names())
     if not untuned.exists():

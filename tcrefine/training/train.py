@@ -7,11 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from tcrefine.checkpoint import Location
-from tcrefine.data.inventory import take_inventory
-from tcrefine.data.meaning import Ignore
-from tcrefine.data.pairs import data_folder
-from tcrefine.data.plan import Wishes
-from tcrefine.data.views import Source
+from tcrefine.data.views import Reader
 from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.fitting import RESUME_POINT, is_single
 from tcrefine.training.folders import (
@@ -19,11 +15,11 @@ from tcrefine.training.folders import (
     SPLIT,
     TUNING,
     UNTUNED,
+    cache_in,
     check_whole,
-    kept_in,
     short_hash,
 )
-from tcrefine.training.job import Job, claimed, make_job, say
+from tcrefine.training.job import Job, Request, claimed, make_jobs, say
 from tcrefine.training.runs import fitted, run, tuning_of
 from tcrefine.training.tuning import summary
 from tcrefine.training.unlabelled import model_labelled, unlabelled_files
@@ -32,52 +28,33 @@ from tcrefine.training.unlabelled import model_labelled, unlabelled_files
 def _trial(job: Job, seed: int, training: Mapping[str, Any]) -> None:
     say(job.plan)
     with TemporaryDirectory() as name:
-        fitted(replace(job, kept=kept_in(Path(name))), Path(name), seed, training, "Trial")
+        fitted(replace(job, cache=cache_in(Path(name))), Path(name), seed, training, "Trial")
     say("The trial run passed, and nothing was saved. Leave out --trainer.fast_dev_run to train.")
 
 
 def _taught(
     job: Job, folder: Path, seed: int, files: list[Path], steps: int | None
-) -> tuple[Job, list[Source]]:
+) -> tuple[Job, list[Reader]]:
     """The job for a second model, and the images that a first one has labelled for it."""
     run(job, folder / "first", seed, {"objective": "curve"}, "First model")
-    teacher = TCSegmenter.load(folder / "first" / MODEL)
+    teacher = TCSegmenter.load(folder / "first" / MODEL).to(job.device)
     more = model_labelled(teacher, files, folder / "model-labelled", job.plan.data)
-    job.kept.clear()
+    job.cache.clear()
     return replace(job, plan=job.plan.grown(len(more), steps), view_seed=~seed % 2**31), more
 
 
 def train(
-    data: Location,
-    out: Location,
-    wishes: Wishes | None = None,
+    request: Request,
     *,
-    labels: int | None = None,
     seed: int = 0,
-    binary: bool = False,
-    instances: bool = False,
-    ignore: Ignore = "auto",
-    start: Location | None = None,
     objective: str = "curve",
     unlabelled: Location | None = None,
     self_contained: bool = False,
     colour_head: bool = False,
-    trainer: Mapping[str, Any] | None = None,
 ) -> None:
     """What `tcrefine train` does."""
-    folder, training, wishes = Path(out), {"objective": objective}, wishes or Wishes()
-    whole = take_inventory(data_folder(data), binary=binary, ignore=ignore, instances=instances)
-    job = make_job(
-        whole,
-        folder,
-        wishes,
-        start,
-        trainer or {},
-        labels=labels,
-        seed=seed,
-        test=False,
-        earlier=folder / SPLIT,
-    )
+    folder, training = request.folder, {"objective": objective}
+    (job,) = make_jobs(request, {seed: folder}, test=False)
     if job.trainer.get("fast_dev_run"):
         return _trial(job, seed, training)
     settings: dict[str, Any] = {"command": "train", "seed": seed, "objective": objective}
@@ -89,15 +66,21 @@ def train(
             raise ValueError("--unlabelled trains in one process. Leave --trainer.devices out.")
         settings["unlabelled"] = short_hash([(file.name, file.stat().st_size) for file in files])
     with claimed(job, folder, settings, (MODEL, UNTUNED, TUNING, SPLIT, RESUME_POINT)):
-        more: list[Source] = []
+        more: list[Reader] = []
         if (folder / MODEL).exists():
             check_whole(folder / MODEL)
             say("This run had already finished. For a new one, choose another -o.")
         elif files:
-            job, more = _taught(job, folder, seed, files, wishes.steps)
+            job, more = _taught(job, folder, seed, files, request.overrides.steps)
         elif (folder / RESUME_POINT).exists():
             say("Resuming.")
         if run(job, folder, seed, training, more=more, self_contained=self_contained):
-            job.kept.clear()
-            say(summary(tuning_of(folder), instances=instances, searched=objective == "curve"))
+            job.cache.clear()
+            say(
+                summary(
+                    tuning_of(folder),
+                    instances=job.plan.data.instances,
+                    searched=objective == "curve",
+                )
+            )
             say(f"Next: tcrefine segment IMAGES --checkpoint {folder / MODEL} -o out/ --overlay")

@@ -10,12 +10,12 @@ from tcrefine._files import atomic
 from tcrefine.data.facts import digest
 from tcrefine.data.inventory import Inventory
 from tcrefine.data.pairs import Labelled
-from tcrefine.data.views import Source
+from tcrefine.data.views import Reader
 from tcrefine.inference.predicting import predict_classes
 from tcrefine.io.folders import files_in
 from tcrefine.io.readers import read
 from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.encoded import progress_bar
+from tcrefine.training.fitting import progress_bar
 from tcrefine.training.job import say
 
 _KEPT, _MOST = 2 / 3, 1500  # the share that joins the labels, of at most so many
@@ -52,7 +52,7 @@ def _label(teacher: TCSegmenter, file: Path, path: Path, data: Inventory) -> Non
 
 def model_labelled(
     teacher: TCSegmenter, files: list[Path], folder: Path, data: Inventory
-) -> list[Source]:
+) -> list[Reader]:
     """The surest of the `teacher`'s masks. They stay in `folder`, for a resumed run."""
     ranked = []
     with progress_bar("Labelling", len(files), "file") as bar:

@@ -107,10 +107,10 @@ def test_instances_are_compared_by_their_ap(tmp_path, small_start):
     assert "<th>AP at 0.5</th>" in (tmp_path / "run/report.html").read_text("utf-8")
 
 
-def test_each_seed_tunes_its_own_dense_crf_unless_the_folder_holds_a_shared_one(
+def test_each_seed_tunes_its_own_dense_crf_and_a_retrained_model_is_scored_anew(
     folder, small_start, monkeypatch
 ):
-    found, used = iter([Crf(1), Crf(2)]), []
+    found, used = iter([Crf(1), Crf(2), Crf(7)]), []
     monkeypatch.setattr("tcrefine.ablation.arms.has_crf", lambda: True)
     monkeypatch.setattr("tcrefine.ablation.ablation.tuned_crf", lambda *_: next(found))
     monkeypatch.setattr(
@@ -121,6 +121,6 @@ def test_each_seed_tunes_its_own_dense_crf_unless_the_folder_holds_a_shared_one(
     )
     ablate(folder(), "run", segmenter=small_start, steps=1, seeds=2)
     assert set(used) == {1, 2}
-    Path("run/tuned-crf.json").write_text("[7, 3, 10, 13, 2]")
-    ablate("data", "run", segmenter=small_start, steps=1, seeds=3)
+    Path("run/seed-1/plain/model.safetensors").unlink()
+    ablate("data", "run", segmenter=small_start, steps=1, seeds=2)
     assert set(used) == {1, 2, 7}

@@ -7,7 +7,7 @@ import numpy as np
 import tifffile
 
 from tcrefine.data.inventory import take_inventory
-from tcrefine.data.plan import Wishes, make_plan
+from tcrefine.data.plan import Overrides, make_plan
 from tcrefine.data.splitting import with_split
 from tests.drawn import disc
 
@@ -43,9 +43,9 @@ def spots(count, first=0, **look):
     return [(shown(spot(n), n, **look), spot(n)) for n in range(first, first + count)]
 
 
-def plan_of(root, *, instances=False, **wishes):
+def plan_of(root, *, instances=False, **overrides):
     data = with_split(take_inventory(root, instances=instances), None, 0, test=False)
-    return make_plan(data, Wishes(**wishes))
+    return make_plan(data, Overrides(**overrides))
 
 
 def cells(seed):

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from tcrefine.networks.context import FineLikeness, Likeness
+from tcrefine.networks.context import Attention, FineAttention
 
 
-@pytest.mark.parametrize("kind", [Likeness, FineLikeness])
+@pytest.mark.parametrize("kind", [Attention, FineAttention])
 def test_each_place_gets_the_mean_of_the_places_that_look_like_it(kind):
     like = torch.rand(1, 1, 6, 9) < 0.4
     keys = torch.cat([like, ~like], 1) * (1 + torch.rand(1, 1, 6, 9))

@@ -1,18 +1,21 @@
 """Frozen encoders, and the checkpoints that name them."""
 
+import json
 import shutil
 import socket
 
 import pytest
 import torch
+from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from tcrefine import GeodesicLoss, TCSegmenter
+from tcrefine.networks.cache import FeatureCache
 from tcrefine.networks.hub import DEFAULT_ENCODER, frozen_names
-from tcrefine.networks.kept import Kept
 from tcrefine.networks.running import decode, encode
 from tests.drawn import flower, image_tensor, soft_logits, three_layers
 from tests.networks.given import refined
+from tests.test_segmenter import with_metadata
 
 IMAGE = image_tensor(flower(64))
 
@@ -76,8 +79,59 @@ def test_a_checkpoint_names_its_encoders_and_never_falls_back(tiny_encoders, tmp
         TCSegmenter.load(path)
 
 
+def stored_config(path):
+    with safe_open(path, "pt") as file:
+        return file.metadata()["config"]
+
+
+def test_a_checkpoint_holds_no_absolute_path_and_moves_with_its_encoder(tiny_encoders, tmp_path):
+    model = small(shutil.copytree(tiny_encoders[0], tmp_path / "old/encoders/dino"))
+    model.save(tmp_path / "old/run/a.safetensors")
+    model.save(tmp_path / "b.safetensors", self_contained=True)
+    TCSegmenter.load(tmp_path / "b.safetensors").save(tmp_path / "c.safetensors")
+    shutil.move(tmp_path / "old", tmp_path / "new")
+    for name in ("new/run/a", "b", "c"):
+        assert tmp_path.name not in stored_config(path := tmp_path / f"{name}.safetensors")
+        assert TCSegmenter.load(path).backbone.frozen[0].source.digest == model._sources()[0].digest
+
+
+def test_another_configuration_of_the_encoder_is_refused(tiny_encoders, tmp_path):
+    folder = shutil.copytree(tiny_encoders[0], tmp_path / "dino")
+    small(folder).save(path := tmp_path / "a.safetensors")
+    config = json.loads((folder / "config.json").read_text())
+    (folder / "config.json").write_text(json.dumps(config | {"transformers_version": "0"}))
+    TCSegmenter.load(path)
+    (folder / "config.json").write_text(json.dumps(config | {"hidden_act": "relu"}))
+    with pytest.raises(ValueError, match=r"another config\.json"):
+        TCSegmenter.load(path)
+
+
+@pytest.mark.parametrize("pinned", [True, False])
+def test_a_model_outlives_an_update_on_the_hub(pinned, tiny_encoders, tmp_path, monkeypatch):
+    """Files up to format 3 name no revision."""
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    (repository := tmp_path / "models--someone--tiny" / "refs").mkdir(parents=True)
+
+    def publish(commit, change):
+        folder = shutil.copytree(tiny_encoders[0], repository.parent / "snapshots" / commit)
+        weights = {k: v + change for k, v in load_file(folder / "model.safetensors").items()}
+        save_file(weights, folder / "model.safetensors")
+        (repository / "main").write_text(commit)
+
+    publish("b" * 40, 0)
+    (model := small("someone/tiny")).save(path := tmp_path / "a.safetensors")
+    config = json.loads(stored_config(path))
+    assert config["frozen"][0]["revision"] == "b" * 40
+    if not pinned:
+        config["frozen"] = [{k: config["frozen"][0][k] for k in ("name", "sha256")}]
+        with_metadata(path, config=json.dumps(config), format_version="3")
+    publish("a" * 40, 1)
+    assert TCSegmenter.load(path)._sources()[0].digest == model._sources()[0].digest
+
+
 def test_names_of_each_kind_are_told_apart():
-    assert "+".join(frozen_names("dinov2-small, sam2.1-hiera-tiny")) == DEFAULT_ENCODER
+    assert "+".join(frozen_names("dinov2-small + sam2.1-hiera-tiny")) == DEFAULT_ENCODER
     assert [frozen_names(name) for name in ("resnet18", "tu-hf_hub:timm/resnet18")] == [[], []]
     with pytest.raises(ValueError, match="Unknown encoder 'dino'"):
         TCSegmenter(encoder="dino")
@@ -102,8 +156,8 @@ def test_the_real_encoders_give_what_transformers_own_models_do(tmp_path):
 def test_beyond_its_budget_what_is_kept_goes_to_disk_or_is_worked_out_again(
     tmp_path, monkeypatch, disk, computed
 ):
-    monkeypatch.setattr("tcrefine.networks.kept._SPARE_DISK", 0 if disk else 2**62)
-    kept, calls = Kept(tmp_path / "kept", budget=500), []
+    monkeypatch.setattr("tcrefine.networks.cache._SPARE_DISK", 0 if disk else 2**62)
+    kept, calls = FeatureCache(tmp_path / "kept", budget=500), []
     for n in [*range(5)] * 2:
         found = kept.get(
             str(n), lambda n=n: calls.append(n) or [torch.full((100,), n / 2), torch.tensor([1e6])]

@@ -35,13 +35,22 @@ def photo_in_tiles():
     return TCSegmenter.load("photo").predict(data.coffee().repeat(2, 0).repeat(2, 1)).mask
 
 
-def atrium():
+def _chamber():
     x, y, z = np.indices((72, 80, 36)) - np.reshape([36, 38, 18], (3, 1, 1, 1))
     chamber = (x / 19) ** 2 + (y / 13) ** 2 + (z / 11) ** 2 < 1
     tissue = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=x.shape), 3)
-    values = ndimage.gaussian_filter(500 * chamber + 3000 * np.abs(tissue) + 150, 1)
-    nibabel.Nifti1Image(np.int16(values), np.diag([1.4, 1.4, 1.6, 1])).to_filename("a.nii")
-    eager = TCSegmenter.load("atrium")  # as it is, it knows that this is no atrium
+    return np.int16(ndimage.gaussian_filter(500 * chamber + 3000 * np.abs(tissue) + 150, 1))
+
+
+def atrium_as_shipped():
+    """It knows that this is no atrium, so these are the voxels that it doubts least."""
+    chances = TCSegmenter.load("atrium").predict(_chamber(), spacing=(1.4, 1.4, 1.6)).probability
+    return chances > 0.02
+
+
+def atrium():
+    nibabel.Nifti1Image(_chamber(), np.diag([1.4, 1.4, 1.6, 1])).to_filename("a.nii")
+    eager = TCSegmenter.load("atrium")  # made to find something, so that curves are drawn
     eager.backbone.segmentation_head[0].bias.data += 13
     eager.save("eager.safetensors")
     return segmented("a.nii", "eager.safetensors")

@@ -1,18 +1,17 @@
 """A run's folder: nothing in it is lost, mixed, or called finished before it is."""
 
-import json
-import lzma
+import copy
 import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
-from tcrefine import TCSegmenter
+from tcrefine import TCSegmenter, ablate
 from tcrefine.cli import main
 from tcrefine.training import SegmenterModule
 from tcrefine.training.folders import locked
-
-RELEASED = Path(__file__).parents[1] / "stored/run-1"
+from tests.drawn import three_layers
 
 
 @pytest.fixture
@@ -65,22 +64,24 @@ def test_an_epoch_is_a_pass_over_the_files_and_another_limit_is_another_run(trai
     assert train("--labels 3 --trainer.max_epochs 3") == 2
 
 
-@pytest.mark.parametrize("name", [None, "untuned.safetensors", "model.safetensors"])
-def test_a_folder_of_the_first_format_goes_on_with_its_own_split(folder, name, steps):
-    """It was begun with --steps 3 --from model.safetensors; that file stands for its stages too."""
+def test_another_mean_or_other_code_is_another_start(folder):
+    def ablated(network, **settings):
+        model = TCSegmenter(network=network, feature_layer="3", **settings)
+        return ablate("data", "run", segmenter=model, steps=1, size=32, seeds=1)
+
     folder()
-    start = Path("model.safetensors")  # its encoder is mostly zeros, so that it packs small
-    start.write_bytes(lzma.decompress((RELEASED / "model.safetensors.xz").read_bytes()))
-    shutil.copytree(RELEASED, "run", ignore=shutil.ignore_patterns("*.xz"))
-    shutil.copyfile(start, f"run/{name or 'other.safetensors'}")
-    line = f"train data -o run --from {start} --trainer.precision 32 --steps"
-    assert main([*line.split(), "4"]) == 2
-    assert main([*line.split(), "3"]) == 0
-    assert len(steps) == (0 if name else 3)
-    for record in ("run.json", "split.json"):
-        assert json.loads(Path("run", record).read_text()) == json.loads(
-            (RELEASED / record).read_text()
-        )
-    assert (
-        TCSegmenter.load("run/model.safetensors").preparation == TCSegmenter.load(start).preparation
-    )
+    first = ablated(network := three_layers())
+    assert ablated(copy.deepcopy(network)).scores == first.scores
+    with pytest.raises(FileExistsError, match="start_settings"):
+        ablated(network, mean=[0.5] * 3)
+    network[1] = torch.nn.Tanh()
+    with pytest.raises(FileExistsError, match="start_outputs"):
+        ablated(network)
+
+
+def test_a_finished_run_can_be_made_self_contained(folder, tiny_encoders, tmp_path):
+    encoder = shutil.copytree(tiny_encoders[0], tmp_path / "dino")
+    line = f"train {folder(3)} -o run --steps 1 --size 32 --objective network --encoder {encoder}"
+    assert main(line.split()) == main([*line.split(), "--self-contained"]) == 0
+    shutil.rmtree(encoder)
+    assert TCSegmenter.load("run/model.safetensors").backbone.frozen

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import lightning as L
 import nibabel
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from PIL import Image
 from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
-from tcrefine.data.plan import Wishes, make_plan
+from tcrefine.data.plan import Overrides, make_plan
 from tcrefine.metrics import dice, instance_scores
 from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.training import SegmenterModule
@@ -78,31 +79,30 @@ def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(
     assert train(f"-o run {line}") == 2
 
 
-def test_volumes_are_split_whole_and_segment_with_the_result(tmp_path, small_start, monkeypatch):
+def test_thick_sagittal_scans_are_split_whole_learned_and_segmented(
+    tmp_path, small_start, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
-    labels = np.dstack([disc((30, 40), 20, 15, r) for r in (0, 6, 9, 6)]).astype(np.uint8)
-    for part, values in (("images", labels * np.int16(900)), ("masks", labels)):
-        (tmp_path / "data" / part).mkdir(parents=True)
-        for name in "abc":
-            nibabel.Nifti1Image(values, np.diag([1, 2, 5, 1])).to_filename(
-                f"data/{part}/{name}.nii.gz"
-            )
-    assert train(f"-o run --steps 3 --from {small_start}") == 0
-    assert [len(part) for part in json.loads(Path("run/split.json").read_text()).values()] == [2, 1]
-    assert TCSegmenter.load("run/model.safetensors").preparation.spacing == 1
-    assert (
-        main(
-            ["segment", "data/images/a.nii.gz", "--checkpoint=run/model.safetensors", "-o", "a.nii"]
-        )
-        == 0
-    )
-    assert nibabel.load("a.nii").shape == labels.shape
+    for n, name in enumerate("abcd"):
+        labels = np.uint8([disc((30, 40), 18 + n, 15, r) for r in (0, 7, 10, 8)])
+        for part, values in (("images", labels * np.int16(900) + 50), ("masks", labels)):
+            Path("data", part).mkdir(parents=True, exist_ok=True)
+            scan = nibabel.Nifti1Image(values, np.diag([-6, 1, -1.25, 1]))
+            scan.to_filename(f"data/{part}/{name}.nii")
+    assert train(f"-o run --steps 80 --objective network --from {small_start}") == 0
+    split = json.loads(Path("run/split.json").read_text())
+    assert sorted(split["train"] + split["val"]) == [f"images/{name}.nii" for name in "abcd"]
+    model, image = TCSegmenter.load("run/model.safetensors"), Path("data", split["val"][0])
+    assert (model.preparation.spacing, model.predict(image).slice_axis) == (1, 0)
+    assert main(f"segment {image} --checkpoint run/model.safetensors -o found.nii".split()) == 0
+    found, truth = (nibabel.load(p).get_fdata() for p in ("found.nii", f"data/masks/{image.name}"))
+    assert dice(found > 0, truth > 0) > 0.85
 
 
 def test_fine_tuning_keeps_every_weight_that_fits(folder):
     data = take_inventory(folder(values=(0, 1, 2)))
     start = TCSegmenter.load("photo")
-    plan = make_plan(data, Wishes(), start_of(start))
+    plan = make_plan(data, Overrides(), start_of(start))
     old, new = start.state_dict(), new_segmenter(plan, start).state_dict()
     changed = {name for name in old.keys() & new.keys() if not torch.equal(old[name], new[name])}
     assert changed == {"backbone.segmentation_head.0.weight", "backbone.segmentation_head.0.bias"}
@@ -139,10 +139,19 @@ def test_a_misspelt_trainer_setting_is_named(folder, capsys):
     assert "devcies" in capsys.readouterr().err
 
 
+class Witness(L.Callback):
+    """Writes down what its process saw, and the weights that it ended with."""
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        weights = [p.detach() for p in module.segmenter.backbone.parameters()]
+        torch.save([batch["image"], weights], f"rank-{trainer.global_rank}.pt")
+
+
 def test_two_processes_give_one_model(folder, small_start):
     folder()
     line = f"train data -o run --steps 2 --from {small_start} {QUICK}"
     line += " --trainer.devices 2 --trainer.strategy ddp"
+    line += " --trainer.callbacks+ tests.training.test_train.Witness"
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
     done = subprocess.run(
         [sys.executable, "-m", "tcrefine", *line.split()],
@@ -153,7 +162,17 @@ def test_two_processes_give_one_model(folder, small_start):
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Plan") == done.stdout.count("Next:") == 1
-    assert TCSegmenter.load("run/model.safetensors").refiner.features == 8
+    (first_views, first), (second_views, second) = (torch.load(f"rank-{n}.pt") for n in (0, 1))
+    assert not torch.equal(first_views, second_views)
+    assert all(map(torch.equal, first, second))
+    saved, start = (
+        [*TCSegmenter.load(path).backbone.parameters()]
+        for path in ("run/model.safetensors", small_start)
+    )
+    assert all(
+        torch.equal(ours, theirs.half().float()) for ours, theirs in zip(saved, first, strict=True)
+    )
+    assert not all(map(torch.equal, saved, start))
 
 
 def test_frozen_encoders_see_each_view_once_and_unlabelled_images_join(

@@ -1,10 +1,12 @@
 """The finishes without a curve, the search, and `tune`."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 import tcrefine
 from tcrefine import TCSegmenter
@@ -12,7 +14,7 @@ from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.evaluation import UNPROCESSED, Case, tuning_cases
 from tcrefine.inference.maps import View, maps_of
-from tcrefine.metrics import label_scores
+from tcrefine.metrics import dice, label_scores
 from tcrefine.training.search import CoordinateSearch, along
 from tcrefine.training.tuning import _mildest, tuned, tuned_postprocessing, tuned_watershed
 from tests.data.files import spot, write
@@ -114,13 +116,21 @@ def test_tune_sets_the_options_of_your_own_model(tmp_path):
     assert before < 0.85 < 0.97 < label_scores(model.predict(image).mask, image > 0.2).dice
 
 
-def test_the_command_tunes_a_copy_and_overwrites_nothing(folder, small_start, capsys):
-    line = f"tune {folder(2)} --checkpoint {small_start} -o tuned.safetensors".split()
-    assert main(line) == 0
-    band = TCSegmenter.load("tuned.safetensors").refiner.options.band_width
-    assert band is not None
-    assert f"band_width={band}" in capsys.readouterr().out
-    assert main(line) == 2
+def test_the_command_tunes_a_copy_and_overwrites_nothing(folder, capsys):
+    """This copy of `photo` finds nothing, until its threshold is tuned."""
+    root, model = folder(2), TCSegmenter.load("photo", threshold=1 - 1e-6, evidence=1.0)
+    model.save(source := Path("strict.safetensors"))
+    before, line = source.read_bytes(), f"tune {root} --checkpoint {source} -o tuned.safetensors"
+    assert main(line.split()) == 0
+    copy, image = TCSegmenter.load("tuned.safetensors"), root / "images/case0.png"
+    truth = np.array(Image.open(root / "masks/case0_mask.png")) > 0
+    assert (
+        dice(model.predict(image).mask, truth) < 0.3 < 0.6 < dice(copy.predict(image).mask, truth)
+    )
+    assert f"threshold={copy.refiner.options.threshold}," in capsys.readouterr().out
+    Path("tuned.safetensors").write_text("mine")
+    assert main(line.split()) == 2
+    assert (source.read_bytes(), Path("tuned.safetensors").read_text()) == (before, "mine")
 
 
 def test_tuning_holds_no_more_cases_than_its_memory_allows(tmp_path, monkeypatch):

@@ -1,29 +1,22 @@
-"""Keeping what is costly to compute: in memory up to a budget, and beyond it on disk."""
+"""A cache of features: in memory up to a budget, and beyond it on disk."""
 
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import torch
 from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
 from tcrefine._files import atomic
+from tcrefine.checkpoint import halved
 
 MEMORY_BUDGET = 2**30  # bytes
 _SPARE_DISK = 2**31  # bytes that are left free
 
 
-def halved(tensor: Tensor) -> Tensor:
-    """A copy on the CPU, in float16 if that holds its range."""
-    tensor = tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
-    fits = tensor.is_floating_point() and torch.equal(tensor.half().isfinite(), tensor.isfinite())
-    return tensor.half() if fits else tensor
-
-
-class Kept:
+class FeatureCache:
     """Lists of tensors by key, in float16. What fits nowhere is worked out each time it is needed.
 
     Files in `folder` outlast the process, so a resumed run finds them.
@@ -62,5 +55,5 @@ class Kept:
         with suppress(OSError):
             self.folder.rmdir()
 
-    def __deepcopy__(self, _: object) -> "Kept":
+    def __deepcopy__(self, _: object) -> "FeatureCache":
         return self
