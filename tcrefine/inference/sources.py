@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,9 +55,10 @@ def listed(sources: Any, channels: int | None) -> Iterator[Any]:
             "sources is one array, whose first axis could mean anything. Give [array] for one "
             "image, or list(array) for a batch."
         )
-    for source in [sources] if _is_path(sources) else sources:
-        is_folder = _is_path(source) and Path(source).is_dir()
-        yield from files_in(Path(source), channels=channels) if is_folder else [source]
+    return chain.from_iterable(
+        files_in(Path(source), channels=channels) if _is_path(source) else [source]
+        for source in ([sources] if _is_path(sources) else sources)
+    )
 
 
 def _results(pipeline: Pipeline, batch: list[_Input], options: Options) -> Iterator[Prediction]:
