@@ -7,7 +7,6 @@ from tcrefine.cli.flags import add_device, add_options, add_overwrite, distance,
 
 
 def add_reading(parser: ArgumentParser) -> None:
-    add_ignore(parser)
     parser.add_argument(
         "--mask-kind",
         choices=("auto", "labels", "soft", "instances"),
@@ -15,9 +14,6 @@ def add_reading(parser: ArgumentParser) -> None:
         help="whether the masks' numbers are classes (labels), probabilities (soft) or objects "
         "(instances); by default all the masks together decide",
     )
-
-
-def add_ignore(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--ignore",
         type=or_word(or_word(int, "auto", "auto"), "none", None),

@@ -73,12 +73,14 @@ def scored(mask: Mask, label: Mask, how: Comparison, tolerance: float | None) ->
             "false_slices": int(stray.sum()),
         }
         assert label.record is not None
-        drawn = sorted(np.flatnonzero((labels > 0).any((0, 1))), key=label.record.slice_number)
+        drawn = sorted(
+            np.flatnonzero((labels > 0).any((0, 1))).tolist(), key=label.record.slice_number
+        )
         reach = 1 if tolerance is None else tolerance
         rows = [
             {"slice": label.record.slice_number(z)}
             | _row(predicted[:, :, z], labels[:, :, z], reach, objects)
-            for z in map(int, drawn)
+            for z in drawn
         ]
     else:
         rows = [_row(predicted, labels, 2 if tolerance is None else tolerance, objects)]

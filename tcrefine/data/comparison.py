@@ -164,7 +164,7 @@ class Comparison:
         else:
             ours, theirs = _in_style_of(predicted, label).hard(), label.hard()
         ours, theirs = (m.astype(np.int32 if m.max() < 2**31 else np.int64) for m in (ours, theirs))
-        if (skipped := undrawn((theirs > 0) & ~unknown)) is not None:
+        if (skipped := undrawn(np.greater(theirs, 0) & ~unknown)) is not None:
             unknown = unknown | skipped
         theirs[unknown], ours[undecided] = IGNORE, 0
         if (undecided := undecided & ~unknown).any():

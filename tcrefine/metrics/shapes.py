@@ -55,7 +55,7 @@ def volume_scores(predicted: Array, labels: Array) -> dict[str, float]:
         counts = {measure.label(mask, return_num=True)[1] for mask in (found, true)}
         error = abs(found.sum() / true.sum() - 1) if true.any() else 1.0
         rows.append((overlap, error, len(counts) == 1))
-    means = np.mean(rows or [(1, 0, 1)], axis=0).tolist()
+    means = np.mean(rows or [(1.0, 0.0, True)], axis=0).tolist()
     return dict(zip(("dice_3d", "volume_error", "right_topology_3d"), means, strict=True))
 
 

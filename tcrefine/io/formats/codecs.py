@@ -30,7 +30,7 @@ def decode(frame: bytes, runner: Any) -> bytes:
 @cache
 def plugin_for(syntax: str) -> str:
     """Its name for pydicom, or none where pydicom is to choose."""
-    from pydicom.pixels import get_decoder
+    from pydicom.pixels.decoders.base import get_decoder
 
     if syntax in _CODECS:
         get_decoder(syntax).add_plugin("tcrefine", (__name__, "decode"))

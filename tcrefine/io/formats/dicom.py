@@ -55,7 +55,8 @@ def _tags(file: Any, frame: int) -> Any:
 
 
 def _decoded(file: Any, shape: tuple[int, ...]) -> Array:
-    from pydicom.pixels import apply_color_lut, pixel_array
+    from pydicom.pixels.processing import apply_color_lut
+    from pydicom.pixels.utils import pixel_array
 
     syntax = file.file_meta.TransferSyntaxUID
     if not syntax.is_compressed and "PixelData" in file:  # 4:2:2 halves the colours
@@ -88,7 +89,7 @@ def _padding(tags: Any, stored: Array) -> Bools:
 
 def _rescaled(tags: Any, stored: Array) -> Array:
     """Where 0 is white, the inversion comes last."""
-    from pydicom.pixels import apply_modality_lut
+    from pydicom.pixels.processing import apply_modality_lut
 
     tags.RescaleSlope, tags.RescaleIntercept = (
         tags.get("RescaleSlope") or 1,
