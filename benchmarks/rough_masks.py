@@ -1,4 +1,4 @@
-"""`refine` against DenseCRF, on several kinds of rough mask; and on exact labels."""
+"""`refine` against DenseCRF, on several kinds of rough mask of photos."""
 
 import argparse
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from skimage.measure import approximate_polygon
 
 from benchmarks.paired import column, gain
 from benchmarks.photos import Photo, photos
-from benchmarks.report import RESULTS, RUNS, Row, cached_rows, report, table, write_rows
+from benchmarks.report import RESULTS, RUNS, Row, cached_rows, publish, table, write_rows
 from benchmarks.rivals import Crf, as_logits, dense_crf, tuned_crf
 from tcrefine import TCSegmenter, refine
 from tcrefine._types import Array
@@ -22,12 +22,12 @@ from tcrefine.geometry.contours import level_lines, signed_area
 from tcrefine.inference.pixels import as_batch
 from tcrefine.losses.pixel import pixel_loss
 from tcrefine.losses.targets import Target
-from tcrefine.metrics import Scores, binary_scores, mean_and_error
+from tcrefine.metrics import Scores, binary_scores
 from tcrefine.networks.config import BackboneConfig
 from tcrefine.training import SegmentationData
 from tcrefine.training.head.rough import block_means
 
-_OTHER_SIZE, _OTHER_STEPS = 128, 280
+_OTHER_SIZE, _OTHER_STEPS = 128, 110
 
 
 @cache
@@ -126,14 +126,6 @@ def _measure(kind: str, method: str, split: str, refiner: str) -> list[Row]:
     ]
 
 
-def _given_the_label(data: str, split: str, refiner: str) -> list[Row]:
-    rows = []
-    for name, image, label in photos(split, data):
-        scores = binary_scores(refine(image, label, refiner=refiner).mask, label)
-        rows.append({"name": name, **scores._asdict()})
-    return rows
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--split", choices=("val", "test"), default="val")
@@ -154,18 +146,13 @@ def main() -> None:
         }
         duel = [gain(results["refine"], results["DenseCRF"], k) for k in ("dice", "boundary_f")]
         lines.append([kind, *cells.values(), *duel])
-    exact = []
-    for data in ("msra", "polyps", "breast", "fetal"):
-        path = RUNS / "ablation" / f"rough-{split}" / f"label-{data}.csv"
-        rows = cached_rows(path, partial(_given_the_label, data, split, arguments.refiner))
-        everything += [{"kind": f"{data} label", "method": "refine", **row} for row in rows]
-        dice = column(rows, "dice")
-        mean = "{:.4f} ± {:.4f}".format(*mean_and_error(dice))
-        exact.append([f"`{data}`", mean, f"{np.mean(dice < 0.97):.1%}", f"{dice.min():.3f}"])
     write_rows((RESULTS if split == "test" else RUNS / "ablation") / "rough-masks.csv", everything)
     header = ["mask", "input: Dice / F", "DenseCRF", "`refine`", "Δ Dice over DenseCRF", "Δ F"]
-    kept = table(["given the exact label", "Dice", "under 0.97", "worst"], exact)
-    report(split, "rough-masks", f"{table(header, lines)}\n\n{kept}")
+    text = table(header, lines)
+    if split == "test":
+        publish("refining.md", "rough-masks", text)
+    else:
+        print(text)
 
 
 if __name__ == "__main__":

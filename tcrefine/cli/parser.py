@@ -110,6 +110,12 @@ def build_parser() -> ArgumentParser:
         help="photo (the default), a trained model's or refiner's file, "
         "or none for the untrained refiner",
     )
+    refine.add_argument(
+        "--no-guard",
+        dest="guard",
+        action="store_false",
+        help="take the curves even where the image gives no reason to move an outline",
+    )
     add_device(refine)
     add_reading(refine)
     add_frame(refine)

@@ -39,6 +39,7 @@ def run_refine(arguments: Namespace) -> int:
     kinds, options = kinds_of(arguments), options_of(arguments)
     refiner = deepcopy(open_refiner(arguments.refiner)).to(choose_device(arguments.device))
     check_options(refiner, options)
+    options["guard"] = arguments.guard
     folder = label_folder(arguments, arguments.mask, arguments.image)
     meaning = folder.meaning
 

@@ -23,15 +23,16 @@ from tcrefine.io.values.labels import VOID, filled, ignored, softness
 from tcrefine.refiner.module import TCGeodesicRefiner
 from tcrefine.refiner.options import REFINER_OPTIONS, check_used, takes_options
 from tcrefine.refiner.outputs import RefinerOutput, hard_labels
+from tcrefine.refining.guard import supported
 from tcrefine.refining.labels import (
     FEW_CLASSES,
     Classes,
+    contours_around,
     encode_labels,
     encode_probabilities,
     hard_logits,
 )
 from tcrefine.refining.redrawing import redraw
-from tcrefine.refining.support import is_unfounded
 from tcrefine.segmenter import TCSegmenter
 
 Refiner = TCGeodesicRefiner | TCSegmenter | Location | None
@@ -117,14 +118,11 @@ def _guarded(
     module: TCGeodesicRefiner, pixels: Floats, classes: Classes, options: dict[str, Any]
 ) -> tuple[Array, list[Contour]]:
     index, contours = _refine_classes(module, pixels, classes, options)
-    # Probabilities say where they may be moved. A hard mask is taken at its word without evidence.
-    guarded = classes.soft_logits is None and options.get("preset", module.options.preset) is None
-    if guarded and is_unfounded(pixels, classes.numbers, index):
-        blind = _refine_classes(module, np.zeros_like(pixels), classes, options)
-        # Thin limbs may need the image to survive.
-        if (blind[0] != classes.numbers).sum() < (index != classes.numbers).sum():
-            return blind
-    return index, contours
+    steered = place_options(module.options, options, classes.numbers.shape)
+    if steered or module.options_with(**options).preset:
+        return index, contours
+    kept = supported(pixels, classes.numbers, index, soft=classes.soft_logits is not None)
+    return (index, contours) if kept is index else (kept, contours_around(kept))
 
 
 @takes_options({k: v for k, v in REFINER_OPTIONS.items() if k != "multilabel"}, stored=True)
@@ -135,12 +133,12 @@ def refine(
     *,
     refiner: Refiner = DEFAULT_CHECKPOINT,
     ignore: int | None = VOID,
+    guard: bool = True,
     **options: Any,
 ) -> Result:
     """Refine a mask on its image.
 
-    Where the change to a hard mask would mostly find no stronger edge than the mask already has,
-    its curves are drawn without the image, and so stay where they are.
+    An outline moves only where the image gives a reason, so a good mask comes back as it was.
 
     Args:
         image: (H, W) or (H, W, channels), integer or float, in any range.
@@ -149,6 +147,8 @@ def refine(
         refiner: A refiner, a checkpoint's name or path, or None for the untrained one. A trained
             model, or its file, redraws the mask with its own score.
         ignore: Beside other labels, this one marks pixels that are unknown. They keep it.
+        guard: If false, the curves are taken even where the image gives no reason for them. They
+            always are with a trained model, the paper's preset, landmarks or a map of your own.
         **options: See `tcrefine.Options`.
     """
     record = image if isinstance(image, Record) else Record.of_array(image)
@@ -171,7 +171,8 @@ def refine(
         slices = preprocess(module.preparation, record)
         index, contours = redraw(module.pipeline, slices, 0, classes, options)
     else:
-        index, contours = _guarded(module, record.pixels, classes, options)
+        draw = _guarded if guard else _refine_classes
+        index, contours = draw(module, record.pixels, classes, options)
     hard = classes.labels[index]
     if unknown is not None:
         hard[unknown] = ignore

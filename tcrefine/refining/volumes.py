@@ -15,7 +15,9 @@ from tcrefine.refining.redrawing import redraw
 from tcrefine.segmenter import TCSegmenter
 
 
-def refine_volume(record: Record, mask: Array, refiner: Refiner, **options: Any) -> Array:
+def refine_volume(
+    record: Record, mask: Array, refiner: Refiner, *, guard: bool = True, **options: Any
+) -> Array:
     """Refine labels or probabilities (H, W, slices) on slices with square pixels.
 
     Those lie across the coarsest axis or, with a trained model, across the one it was trained on.
@@ -29,7 +31,7 @@ def refine_volume(record: Record, mask: Array, refiner: Refiner, **options: Any)
             return given != 0
         if not isinstance(module, TCSegmenter):
             image = slices.stack.values[:, :, index]
-            return refine(image, given, refiner=module, ignore=None, **options).mask
+            return refine(image, given, refiner=module, ignore=None, guard=guard, **options).mask
         classes = encode_probabilities(given) if soft else encode_labels(given)
         numbers, _ = redraw(module.pipeline, slices, index, classes, options)
         return np.asarray(classes.labels[numbers])
@@ -37,4 +39,7 @@ def refine_volume(record: Record, mask: Array, refiner: Refiner, **options: Any)
     mask = slices.record.from_stored(record.as_stored(mask))
     masks = (resize_planes if soft else resize_labels)(mask, slices.shape)
     refined = np.stack([one(z, masks[:, :, z]) for z in range(len(slices))], axis=2)
-    return record.from_stored(slices.record.as_stored(slices.restored(refined)))
+    # Resampling there and back is no reason to change a voxel.
+    after, unchanged = slices.restored(refined), slices.restored(masks > 0.5 if soft else masks)
+    after = np.where(after == unchanged, mask > 0.5 if soft else mask, after)
+    return record.from_stored(slices.record.as_stored(after))
