@@ -17,8 +17,8 @@ from tcrefine.cli.predictions import Predictor, Saved
 from tcrefine.cli.scores import ScoredCase, doubt, report, scored, table
 from tcrefine.data.comparison import Comparison
 from tcrefine.data.meaning import Meaning, meaning_of
+from tcrefine.data.pairing import Pair, Pairing
 from tcrefine.io.folders import Partners, images_for, labels_in, stem
-from tcrefine.io.pairs import Pair, Pairing
 from tcrefine.io.tables import as_csv
 from tcrefine.io.values.labels import VOID
 

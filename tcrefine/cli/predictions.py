@@ -14,9 +14,9 @@ import numpy as np
 from tcrefine.cli.flags import options_of
 from tcrefine.cli.messages import tell
 from tcrefine.data.meaning import Meaning, meaning_of
+from tcrefine.data.pairing import Pair, Pairing
 from tcrefine.io.folders import Partners, stem
 from tcrefine.io.names import name_key
-from tcrefine.io.pairs import Pair, Pairing
 from tcrefine.io.readers import common_grid, read
 from tcrefine.io.records import Mask
 from tcrefine.io.values.labels import VOID

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from tcrefine.data.pairing import Pair, Pairing
 from tcrefine.data.survey import (
     Seen,
     are_objects,
@@ -22,7 +23,6 @@ from tcrefine.io.annotations.drawings import holder
 from tcrefine.io.classes import names_of, numbered, spelt
 from tcrefine.io.folders import Partners, labels_in
 from tcrefine.io.masks import in_colours, joined
-from tcrefine.io.pairs import Pair, Pairing
 from tcrefine.io.readers import read_labels
 from tcrefine.io.records import Mask, Record
 from tcrefine.io.values.labels import IGNORE, VOID, distinct, relabelled

@@ -8,9 +8,9 @@ import numpy as np
 
 from tcrefine._types import Array
 from tcrefine.data.meaning import Meaning, meaning_of
+from tcrefine.data.pairing import Pair, Pairing
 from tcrefine.io.annotations.drawings import holder
 from tcrefine.io.folders import NoPartner, Partners, images_for, labelled_folders
-from tcrefine.io.pairs import Pair, Pairing
 from tcrefine.io.readers import read
 from tcrefine.io.records import Mask, Record
 from tcrefine.io.values.labels import IGNORE, undrawn
@@ -55,9 +55,7 @@ def pairs_in(
     return pairs, alone
 
 
-def read_pair(
-    pair: Pair, meaning: Meaning | None = None, *, axis: int | None = None, classes: int = 1
-) -> Labelled:
+def read_pair(pair: Pair, meaning: Meaning | None = None, *, axis: int | None = None) -> Labelled:
     """With the labels as stored, or a number for each object.
 
     `axis` is that of `Record.across`. Without its folder's `meaning`, the pair is taken by itself.

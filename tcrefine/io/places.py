@@ -99,7 +99,7 @@ class Grid:
 
     def covering(self, other: "Grid") -> "Grid":
         """Itself, the other or a box around both, if either may have been cropped."""
-        if sorted(self.shape) == sorted(other.shape) or not _have_geometry(self, other):
+        if not _may_be_cropped(self, other):
             return self
         move = np.linalg.solve(self.stored_affine, other.stored_affine)
         ends = np.rint(apply_affine(move, [(0, 0, 0), np.subtract(other.stored_shape, 1)]))
@@ -135,10 +135,11 @@ def unsheared(affine: Array) -> Array:
     )
 
 
-def _have_geometry(first: Grid, second: Grid) -> bool:
-    """A box that was cut from a bare array has the same axes, and a place within it."""
-    alike = np.allclose(first.stored_affine[:3, :3], second.stored_affine[:3, :3])
-    return (first.placed and second.placed) or (alike and (first.placed or second.placed))
+def _may_be_cropped(first: Grid, second: Grid) -> bool:
+    """The smaller must say where it lies. A box that was cut from a bare array has its axes."""
+    small, large = sorted((first, second), key=lambda grid: np.prod(grid.shape))
+    alike = np.allclose(small.stored_affine[:3, :3], large.stored_affine[:3, :3])
+    return sorted(small.shape) != sorted(large.shape) and small.placed and (large.placed or alike)
 
 
 def _pasted(values: Array, move: Array, shape: tuple[int, ...]) -> Array | None:
@@ -194,11 +195,8 @@ def laid_on(
         return upright
     if mask.stored_shape == scan.stored_shape and mask.placed and _same_header(mask, scan):
         return scan.from_stored(mask.as_stored(values))
-    if (
-        cropped
-        and _have_geometry(mask, scan)
-        and (part := _pasted(upright, move, scan.shape)) is not None
-    ):
+    cropped = cropped and _may_be_cropped(mask, scan)
+    if cropped and (part := _pasted(upright, move, scan.shape)) is not None:
         return part
     if mask.placed and scan.placed:
         raise ValueError(

@@ -226,3 +226,11 @@ def test_a_second_mask_is_scored_with_the_first():
 )
 def test_a_flag_that_would_do_nothing_is_refused(evaluate, flags):
     assert flags.split()[0] in evaluate([WHITE], [WHITE], *flags.split(), status=2)[1]
+
+
+def test_a_checkpoint_is_scored_on_the_labels_that_train_reads(folder, small_start):
+    root = folder(2, (0, 128, 255))
+    line = f"evaluate {root}/images {root}/masks --checkpoint {small_start} --device cpu -o a.csv"
+    assert main(line.split()) == 2  # the model is binary, and 255 is a second class
+    assert main([*line.split(), "--binary"]) == 0
+    assert str(root) not in Path("a.csv").read_text()

@@ -22,7 +22,7 @@ def save(path, values, affine, **header):
 
 
 @pytest.mark.parametrize("blank", [np.eye(4), np.diag([-1.0, -1, 1, 1]), None])
-@pytest.mark.parametrize("affine", [LPS, TURNED])
+@pytest.mark.parametrize("affine", [LPS, TURNED, nibabel.affines.from_matvec(np.eye(3), (1, 1, 0))])
 def test_a_mask_with_no_orientation_takes_its_scans(tmp_path, blank, affine):
     scan = read(save(tmp_path / "scan.nii", BLOB, affine))
     mask = read_labels(save(tmp_path / "mask.nii", BLOB, blank), scan)
@@ -52,6 +52,7 @@ def test_the_same_place_in_another_axis_order_needs_no_note(tmp_path):
         np.diag([-1, 1, 1, 1]),
         np.diag([1.1, 1.1, 1, 1]),
         nibabel.affines.from_matvec(np.eye(3), (0, 0, 1)),
+        nibabel.affines.from_matvec(np.eye(3), (1, 0, 0)),
         nibabel.affines.from_matvec(nibabel.eulerangles.euler2mat(0.1)),
     ],
 )
