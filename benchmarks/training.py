@@ -165,7 +165,7 @@ def _least_sure() -> Path:
         model = TCSegmenter.load(run / "model.safetensors")
         chosen = used + sorted(pool, key=lambda image: model.predict(image).confidence)[:16]
         for pair in pairs_in(root / "train")[0]:
-            for part, file in zip(("images", "masks"), pair, strict=True):
+            for part, file in (("images", pair.image), ("masks", pair.mask)):
                 (folder / "train" / part).mkdir(parents=True, exist_ok=True)
                 if pair.image in chosen:
                     shutil.copyfile(file, folder / "train" / part / file.name)

@@ -23,6 +23,7 @@ from tcrefine.refiner.outputs import hard_labels
 
 TileShape = tuple[int, int]
 _FINER = 3  # times the cells of a score, to hold what a closer view adds
+_MUCH_CLOSER = 0.65  # of the image's area: it parts boxes of six eighths of the side from seven
 
 
 class View(NamedTuple):
@@ -112,7 +113,11 @@ def _twice(pipeline: Pipeline, views: Sequence[View], options: Options) -> list[
     firsts = pipeline.run([view.image for view in views])
     boxes = [box_of(first.logits, options) for first in firsts]
     closer = {n: views[n].image[..., box[0], box[1]].flip(flips) for n, box in enumerate(boxes)}
-    closer = {n: crop for n, crop in closer.items() if flips or crop.shape != views[n].image.shape}
+    # A view of the whole image adds nothing unless it is mirrored, and little even then.
+    most = _MUCH_CLOSER if options.second_look == "auto" else 1 if flips else 1 - 1e-9
+    closer = {
+        n: crop for n, crop in closer.items() if crop.numel() <= most * views[n].image.numel()
+    }
     seconds = dict(zip(closer, pipeline.run([*closer.values()]), strict=True))
     costs = [
         _averaged(pipeline, view.image, boxes[n], (firsts[n], seconds[n]), options)

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -25,6 +25,7 @@ _STATISTICS = {
     "xception": _HALF,
     "timm-tf_efficientnet_lite": _HALF,
 }
+_WITHOUT = "go without: pretrained=False, or in `train`, --from photo or --no-pretrained."
 # They say where a network's first weights came from. A file must never make timm open another.
 _OF_FIRST_WEIGHTS = ("encoder_weights", "checkpoint_path", "pretrained", "cache_dir")
 
@@ -33,23 +34,20 @@ def _outputs(config: BackboneConfig) -> int:
     return config.classes + config.instances
 
 
-def _with_weights(build: Callable[[bool], nn.Module], name: str, pretrained: bool) -> nn.Module:
-    try:
-        return build(pretrained)
-    except Exception as error:  # each hub client has its own
-        if not pretrained:
-            raise
-        build(False)  # a wrong name fails here too
-        way_on = "go without: pretrained=False, or in `train`, --from photo or --no-pretrained."
-        if "No pretrained weights" in str(error) or isinstance(error, KeyError):
-            raise ValueError(
-                f"{name} has no ImageNet weights. Choose another encoder, or {way_on}"
-            ) from None
-        raise OSError(
-            f"The ImageNet weights of {name} could not be downloaded ({type(error).__name__}). "
-            f"Connect to huggingface.co once, or copy a filled ~/.cache/huggingface here. "
-            f"Or {way_on}"
-        ) from error
+def _check_encoder(name: str, pretrained: bool) -> None:
+    import segmentation_models_pytorch as smp
+    import timm
+
+    model = name.removeprefix("tu-")
+    if name in smp.encoders.encoders or smp.encoders.is_equivalent_to_timm_universal(name):
+        return
+    if model == name or not (":" in model or timm.is_model(model)):  # a colon names a hub
+        raise ValueError(
+            f"Unknown encoder {name!r}. Give one of segmentation-models-pytorch's, such as "
+            "tu-resnet18; a frozen one, such as dinov2-small; or a folder with a config.json."
+        )
+    if pretrained and not (":" in model or timm.is_model_pretrained(model)):
+        raise ValueError(f"{name} has no ImageNet weights. Choose another encoder, or {_WITHOUT}")
 
 
 def _decoder_options(config: BackboneConfig, kind: type[nn.Module]) -> dict[str, Any]:
@@ -74,6 +72,7 @@ def _smp_network(config: BackboneConfig, pretrained: bool) -> nn.Module:
     if (kind := kinds.get(str(config.architecture).lower())) is None:
         names = ", ".join(known.__name__ for known in kinds.values())
         raise ValueError(f"Unknown architecture {config.architecture!r}. Choose one of {names}.")
+    _check_encoder(name, pretrained)
     # Some were published under another name than "imagenet", such as "imagenet+5k".
     known = smp.encoders.encoders.get(name, {}).get("pretrained_settings", {})
     weights = (
@@ -86,18 +85,17 @@ def _smp_network(config: BackboneConfig, pretrained: bool) -> nn.Module:
     planes = 1 if len(config.mean) == 1 else config.preparation.planes
     options |= {"classes": _outputs(config), "in_channels": planes}
 
-    def build(download: bool) -> nn.Module:
-        try:
-            return kind(name, encoder_weights=weights if download else None, **options)
-        except (KeyError, RuntimeError) as error:
-            if not any(words in str(error) for words in ("Wrong encoder name", "Unknown model")):
-                raise
-            raise ValueError(
-                f"Unknown encoder {name!r}. Give one of segmentation-models-pytorch's, such as "
-                "tu-resnet18; a frozen one, such as dinov2-small; or a folder with a config.json."
-            ) from None
-
-    network = _with_weights(build, name, pretrained)
+    try:
+        network: nn.Module = kind(name, encoder_weights=weights if pretrained else None, **options)
+    except Exception as error:  # each hub client has its own
+        if not pretrained:
+            raise
+        _smp_network(config, pretrained=False)  # any other cause shows here too
+        raise OSError(
+            f"The ImageNet weights of {name} could not be downloaded ({type(error).__name__}). "
+            f"Connect to huggingface.co once, or copy a filled ~/.cache/huggingface here. "
+            f"Or {_WITHOUT}"
+        ) from error
     if own is None and kind in (smp.DeepLabV3, smp.DeepLabV3Plus):
         # Batch norm on the pooled 1 x 1 map cannot train on a batch of one.
         pooled = next(n for n, _ in network.named_modules() if n.endswith("convs.4.2"))

@@ -113,7 +113,8 @@ class Options:
         flood_blur: The σ of a blur after that, in the same unit.
         seed_level: For a model of instances, the depth from 0 to 1 at which their cores begin.
         second_look: Test-time augmentation for `predict` on whole images: run the model again on a
-            closer view of what it found, and take the mean.
+            closer view of what it found, and take the mean. That nearly doubles the time, so "auto"
+            does it only where the view is at most three quarters of the image's side.
         trust: The weight of a learned score. At 0 the curve follows the logits alone.
         grid: A refiner draws its curves on a square of this many pixels a side, in which lengths
             then count, and enlarges the result. By default it draws on the image itself.
@@ -160,7 +161,7 @@ class Options:
     flood: float = _option(0.0, "postprocess", _SHARE)
     flood_blur: float = _option(0.0, "postprocess", _SHARE)
     seed_level: float = _option(0.5, "predict", _SHARE)
-    second_look: bool = _option(False, "predict", _FLAG)
+    second_look: bool | str = _option(False, "predict", _one_of((False, True, "auto")))
 
     def search(self, *, centred: bool = False) -> Search:
         has_prior = self.curvature_prior is not None

@@ -77,7 +77,7 @@ def new_segmenter(
         features=segmenter.refiner.features,
         head=head,
         residual=residual,
-        second_look=plan.looks_twice,
+        second_look="auto" if plan.looks_twice else False,
     )
     if start is not None:
         shapes = {

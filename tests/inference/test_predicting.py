@@ -96,6 +96,15 @@ def test_a_second_look_sharpens_a_small_object_and_mirrors_only_as_training_did(
     assert (seen[2][:, 16:].sum() > seen[2][:, :16].sum()) == mirrored
 
 
+@pytest.mark.parametrize(("radius", "runs"), [(8, 2), (16, 2), (22, 1)])
+def test_an_automatic_second_look_is_taken_only_at_small_objects(radius, runs):
+    model, seen = reader(), []
+    model.config = replace(model.config, mirrored=True)
+    model.backbone.register_forward_pre_hook(lambda *_: seen.append(1))
+    model.predict(soft(disc((64, 64), 32, 32, radius)), second_look="auto")
+    assert len(seen) == runs
+
+
 def test_pieces_stay_by_their_evidence_and_not_by_their_area():
     large, small, faint = (
         disc((64, 64), *place) for place in ((16, 16, 12), (50, 12, 5), (40, 45, 15))

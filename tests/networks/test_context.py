@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tcrefine.networks.context import Attention, FineAttention
+from tcrefine.networks.decoder import Attention, FineAttention
 
 
 @pytest.mark.parametrize("kind", [Attention, FineAttention])
