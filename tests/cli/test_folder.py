@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from PIL import Image
@@ -201,3 +202,11 @@ def test_another_model_adds_nothing_to_a_mask_of_format_1(run, capsys):
     assert run("none", "--overwrite", "images", "masks") == 0
     assert rows("masks/a.measures.csv") == []
     assert Path("masks/a.svg").read_bytes() == before["a.svg"]
+
+
+def test_export_writes_the_network_and_replaces_no_file(run, models):
+    line = ["export", str(models / "atlas.safetensors"), "-o", "net.onnx"]
+    assert (main(line), main(line)) == (0, 2)
+    images = {"images": np.zeros((2, 3, 32, 32), np.float32)}
+    (logits,) = onnxruntime.InferenceSession("net.onnx").run(["logits"], images)
+    assert logits.mean((2, 3)) == pytest.approx(np.array([[0, 20, 0]] * 2), abs=1e-3)

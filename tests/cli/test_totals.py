@@ -1,6 +1,7 @@
 """`measure`, `totals.csv` and meshes, against closed forms."""
 
 import csv
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -137,3 +138,14 @@ def test_a_table_is_never_replaced_unasked_and_measuring_needs_no_torch():
     command = [sys.executable, "-c", script, "measure", "masks", "-o", "t.csv"]
     subprocess.check_call(command, env={"PYTHONPATH": ":".join(sys.path)})
     assert main(command[3:]) == 2
+
+
+def test_the_manuals_script_gives_the_ejection_fraction(capsys):
+    for frame, radius in (("01", 20), ("12", 14)):
+        labels = np.uint8(2 * ellipsoid(28, 24, 25) + ellipsoid(radius, radius, 20))
+        nibabel.Nifti1Image(labels, AFFINE).to_filename(f"masks/p7_frame{frame}.nii.gz")
+    assert main(["measure", "masks", "-o", "volumes.csv"]) == 0
+    page = Path(__file__).parents[2].joinpath("docs/measuring.md").read_text("utf-8")
+    exec(page.split("```py\n")[1].split("```")[0], {})
+    full, empty, fraction = map(int, re.findall(r" (\d+)", capsys.readouterr().out))
+    assert (full, empty, fraction) == pytest.approx((33.5, 16.4, 51), abs=1)

@@ -7,6 +7,8 @@ import pytest
 from scipy import ndimage
 
 from tcrefine.cli import main
+from tcrefine.io.overlay import three_planes
+from tcrefine.io.readers import read
 from tcrefine.metrics import dice
 
 SPACING = (1.0, 2.0, 5.0)
@@ -85,3 +87,21 @@ def test_the_atrium_is_found_in_a_wider_finer_brighter_scan(tmp_path):
     path = save(tmp_path / "scan.nii", scan * 9.0, SHUFFLE, np.diag([1, 1, 1.37, 1]))
     assert main(["segment", path, "--checkpoint", "atrium", "-o", str(tmp_path / "mask.nii")]) == 0
     assert dice(canonical(tmp_path / "mask.nii") > 0, label > 0) > 0.85
+
+
+@pytest.mark.parametrize("axes", [None, SHUFFLE])
+def test_three_planes_show_a_volume_upright_and_to_scale(tmp_path, axes):
+    """A small box lies to the patient's right, to the front and at the top."""
+    labels = np.zeros((20, 40, 60), np.uint8)
+    labels[14:18, 28:36, 42:54] = 1
+    affine = np.diag([6.0, 2, 1, 1])  # 120 x 80 x 60 mm
+    scan = read(save(tmp_path / "scan.nii", labels * np.int16(900), axes, affine))
+    picture = three_planes(scan, None, scan.values[..., 0] > 0, None, 120).picture
+    assert picture.size == (120 + 120 + 80 + 12, 80)
+    parts = ndimage.label(np.array(picture).max(2) > 150)[0]
+    centres = sorted(
+        ((c.start + c.stop) / 2, (r.start + r.stop) / 2) for r, c in ndimage.find_objects(parts)
+    )
+    assert np.array(centres) == pytest.approx(
+        np.array([(24, 16), (126 + 24, 22), (252 + 16, 22)]), abs=1.5
+    )
