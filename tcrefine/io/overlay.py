@@ -209,15 +209,16 @@ def three_planes(
     for axis in (2, 1, 0):
         others = [a for a in range(3) if a != axis]
         areas = np.count_nonzero(after, axis=tuple(others))
-        part = (*[slice(None)] * axis, int(areas.argmax()) if areas.any() else len(areas) // 2)
+        part: list[slice | int] = [slice(None)] * 3
+        part[axis] = int(areas.argmax()) if areas.any() else len(areas) // 2
         spacing = [image.spacing[a] for a in reversed(others)]
         longer = side * extent[others].max() / extent.max()
-        canvases.append(canvas := Canvas(_upright(shown(image, part)), longer, spacing))
+        canvases.append(canvas := Canvas(_upright(shown(image, tuple(part))), longer, spacing))
         if classes:
-            canvas.tint(_upright(after[part]), classes)
+            canvas.tint(_upright(after[*part]), classes)
         if before is not None:
-            canvas.lines(outlines_of(_upright(before[part])), "start", before_name)
-        canvas.curves(outlines_of(_upright(after[part])))
+            canvas.lines(outlines_of(_upright(before[*part])), "start", before_name)
+        canvas.curves(outlines_of(_upright(after[*part])))
     for canvas in canvases[1:]:
         canvases[0].append(canvas)
     return canvases[0]

@@ -131,7 +131,7 @@ def supported(image: Floats, before: Array, after: Array, *, soft: bool = False)
     if not count:
         return after
     # A large image is judged at the scale of the change, since its edges may be as wide.
-    shift = np.count_nonzero(parts) / max(np.count_nonzero(_boundary(before)), 1)
+    shift = np.count_nonzero(parts) / max(int(_boundary(before).sum()), 1)
     step = max(1, round(min(shift, math.sqrt(before.size / _PHOTO_AREA))))
     if step > 1:
         image = block_reduce(image, (step, step, 1), np.nanmean, np.nan)
