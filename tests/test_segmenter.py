@@ -40,12 +40,12 @@ def test_the_route_through_the_cost_alone_reaches_the_first_layer():
 def test_a_batch_of_one_trains_at_any_size(size, shape):
     model = TCSegmenter(encoder="tu-test_resnet", decoder_channels=8, size=size, classes=3).train()
     images, target = torch.rand(1, 1, *shape), torch.ones(1, *shape, dtype=torch.long)
-    optimiser, losses = torch.optim.Adam(model.parameters(), 1e-2), []
+    optimiser, shares = torch.optim.Adam(model.parameters(), 1e-2), []
     for _ in range(8):
         out = model(images)
-        losses.append(GeodesicLoss()(out, target))
-        optimiser.zero_grad(), losses[-1].backward(), optimiser.step()
-    assert losses[-1] < 0.7 * losses[0]
+        shares.append(out.network_logits.softmax(1)[:, 1].mean().item())
+        optimiser.zero_grad(), GeodesicLoss()(out, target).backward(), optimiser.step()
+    assert shares[-1] > shares[0] + 0.05
     assert next(model.backbone.parameters()).grad.any()
     assert out.mask.shape == out.network_logits.shape == (1, 3, *shape)
 

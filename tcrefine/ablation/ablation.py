@@ -162,7 +162,7 @@ def ablate(
     if seeds < 1 or score_on not in ("test", "val"):
         raise ValueError("seeds must be 1 or more, and score_on 'test' or 'val'.")
     folder = Path(out)
-    reading = {"binary": binary, "instances": instances, "ignore": ignore}
+    reading: dict[str, Any] = {"binary": binary, "instances": instances, "ignore": ignore}
     reading |= {"kind": mask_kind, "frame": mask_frame}
     overrides = Overrides(encoder, steps, size, tile, intensities, mirror, pretrained)
     places = [folder / f"seed-{seed}" for seed in range(seeds)]

@@ -159,4 +159,4 @@ def in_blocks(pipeline: Pipeline, slices: Slices, index: int, options: Options) 
             if name not in whole:
                 whole[name] = np.zeros((*shape, *part.shape[2:]), part.dtype)
             whole[name][core] = part[_within(core, window)]
-    return Prediction(*stitching.joined(), *whole.values())
+    return Prediction(*stitching.joined(), whole["probability"], whole["start"], whole["network"])

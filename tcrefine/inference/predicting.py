@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby, islice
+from typing import Any
 
 import numpy as np
 
@@ -67,15 +68,16 @@ def _restored(config: BackboneConfig, slices: Slices, parts: list[Prediction]) -
         link_instances(parts)
     if is_volume and config.preparation.window:
         keep_main_cluster(parts)
-    maps = {}
+    maps: dict[str, Any] = {}
     for name in MAPS:
         planes = [getattr(part, name) for part in parts]
         maps[name] = slices.restored(np.stack(planes, 2) if is_volume else planes[0])
     if config.classes > 1 and slices.shape != slices.resampled:  # beyond the window is background
         maps["probability"][..., 0] = 1 - maps["probability"][..., 1:].sum(-1)
+    maps = {name: record.as_stored(values) for name, values in maps.items()}
     contours = [slices.placed(c, n) for n, part in enumerate(parts) for c in part.contours]
     return Prediction(
-        **{name: record.as_stored(values) for name, values in maps.items()},
+        **maps,
         contours=sorted(contours, key=lambda contour: contour.slice or 0),
         confidence=confidence_of(contours, maps["probability"], config),
         affine=record.affine,

@@ -43,6 +43,7 @@ def solve_each_object(
     costs, tile = maps.costs, maps.tile or labels.shape
     side = options.grid or math.sqrt(math.prod(tile))
     terms = None if costs.terms is None else resize(costs.terms, labels.shape)
+    plain = replace(options, **NO_POSTPROCESSING, grid=None)
 
     def refine(window: Window, own: Bools) -> tuple[Floats, list[Contour]]:
         plane = int(labels[window][own][0]) - 1 if objects.shape[1] > 1 else 0
@@ -52,8 +53,7 @@ def solve_each_object(
         image = resize(costs.image[..., window[0], window[1]], grid)
         near = None if terms is None else terms[plane : plane + 1, :, window[0], window[1]]
         wider = side / math.sqrt(math.prod(grid))  # these two are shares of a tile's side
-        flood = {"flood": options.flood * wider, "flood_blur": options.flood_blur * wider}
-        local = replace(options, **NO_POSTPROCESSING | flood, grid=None)
+        local = replace(plain, flood=options.flood * wider, flood_blur=options.flood_blur * wider)
         if curves:
             out = pipeline.refiner.solve(CostMaps(logits, logits, image, near, [None]), local)
             mask, contours = out.mask, out.contours[0]

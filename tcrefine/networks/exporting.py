@@ -100,8 +100,9 @@ def write_onnx(model: Exportable, path: Path, options: str, *, overwrite: bool) 
                 verbose=False,
             )
         assert program is not None
-        for part in (*program.model.graph.all_nodes(), program.model.graph):
-            part.metadata_props.clear()  # stack traces, with this machine's paths
+        program.model.graph.metadata_props.clear()
+        for node in program.model.graph.all_nodes():
+            node.metadata_props.clear()  # stack traces, which hold absolute paths
         preprocessing = json.dumps(_described(config, padding))
         program.model.metadata_props.update(preprocessing=preprocessing, refiner=options)
         program.save(partial, external_data=False)

@@ -1,5 +1,6 @@
 """Frozen public encoders. Each family is one class, and one row of `_FAMILIES`."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Iterator
@@ -72,7 +73,8 @@ class Frozen(nn.Module):
         self.source = source
         kind = getattr(transformers, self.kind)
         with _quiet():
-            config = kind.config_class.from_dict(self.settings(source.config))
+            # A copy, since some versions add to the dictionary, which would change its hash.
+            config = kind.config_class.from_dict(self.settings(copy.deepcopy(source.config)))
             weights = {name: tensor.float() for name, tensor in source.tensors.items()}
             self.model, report = kind.from_pretrained(
                 None, config=config, state_dict=weights, dtype=torch.float32,

@@ -51,7 +51,7 @@ def _is_curvature(value: Any) -> bool:
     return _is_array(np.asarray(value, float), (0, 2, 3))
 
 
-def _between(low: float, high: float, what: str = "a number", kind: type = Real) -> _Rule:
+def _between(low: float, high: float, what: str = "a number", kind: Any = Real) -> _Rule:
     return lambda v: isinstance(v, kind) and low <= v <= high, f"{what} from {low:g} to {high:g}"
 
 
@@ -71,7 +71,9 @@ def _option(default: Any, stage: str, rule: _Rule | None = None) -> Any:
 _FLAG: _Rule = (lambda value: isinstance(value, bool), "True or False")
 _SHARE = _between(0, 1)
 _SIDE = _or_none(*_between(8, 4096, "a whole number of pixels", Integral))
-_WIDTH = _or_none(lambda v: isinstance(v, Real) and 0 < v <= 1000, "above 0 and at most 1000")
+_WIDTH = _or_none(
+    lambda v: isinstance(v, Real) and 0 < float(v) <= 1000, "above 0 and at most 1000"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,7 @@ class Options:
     )
     band_width: float | None = _option(None, "curve", _WIDTH)
     rounds: int = _option(
-        1, "curve", (lambda v: isinstance(v, Integral) and v >= 1, "a whole number, 1 or more")
+        1, "curve", (lambda v: isinstance(v, Integral) and int(v) >= 1, "a whole number, 1 or more")
     )
     curvature_prior: float | Floats | str | None = _option(
         None,

@@ -50,6 +50,7 @@ def upgraded(
     record: dict[str, Any], now: dict[str, Any], start: TCSegmenter | None
 ) -> dict[str, Any]:
     """The record in the present format. What it did not note is taken to be as it is `now`."""
+    added: dict[str, Any]
     if "format" in record:
         added = {key: now[key] for key in ("start_settings", "start_outputs") if key in now}
         # A model to start from now spells out its encoders, and they are joined by + alone.

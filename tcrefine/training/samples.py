@@ -65,7 +65,12 @@ def stream(
     draws = Draws(samples, len(samples), torch.initial_seed())
     places = _Places(draws, batch_size, trainer, steps)
     return DataLoader(
-        draws, batch_size, sampler=places, num_workers=workers, persistent_workers=workers > 0
+        draws,
+        batch_size,
+        sampler=places,
+        num_workers=workers,
+        persistent_workers=workers > 0,
+        generator=torch.Generator(),  # or resuming would take a number from the one that trains
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from cachetools import cached
 from tqdm import tqdm
 
@@ -27,6 +28,7 @@ _BLURS = along("flood_blur", [0.0, 0.004, 0.008, 0.016, 0.028, 0.04])
 _TRUSTS = along("trust", [0.05, 0.1, 0.2, 0.35, 0.6, 1.0, 1.6, 2.5, 4.0, 8.0, MOST_TRUST])
 _MILDEST = {"trust": 0.0, "band_width": 1.5, "model": "rsf", "turning_radius": 1.0, "rounds": 1}
 _FINER, _FINE_ENOUGH = 4, 512
+_HARM = 0.02  # of the two main scores' sum
 
 
 class Tuned(NamedTuple):
@@ -128,8 +130,11 @@ def tuned(cases: Sequence[Case], *, search: bool, keep: bool = False) -> Tuned:
             own, axes = _search_space(scale, learned, _chosen_anew(cases))
             trials = [start | own | {"grid": grid, "min_piece": 0.0} for start in starts.values()]
             best = on_some.climb(on_some.best(*trials), axes)
-            helps = sum(on_all.merits(best)) / len(cases) > sum(scores[strongest])
+            helps = float(np.mean(on_all.merits(best))) > sum(scores[strongest])
             options = best if helps else on_all.best(options, best)
+        # In tiles a finer grid is dear, so it is tried only where the coarse curve has done harm.
+        if tiles and not helps and np.mean(on_all.merits(options)) < sum(scores[strongest]) - _HARM:
+            options = on_all.best(options, _mildest(starts[strongest], grid, tiles=False))
         if keep:
             present = pipeline.options()
             options = on_all.best({name: getattr(present, name) for name in options}, options)

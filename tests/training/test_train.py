@@ -89,7 +89,7 @@ def test_thick_sagittal_scans_are_split_whole_learned_and_segmented(
             Path("data", part).mkdir(parents=True, exist_ok=True)
             scan = nibabel.Nifti1Image(values, np.diag([-6, 1, -1.25, 1]))
             scan.to_filename(f"data/{part}/{name}.nii")
-    assert train(f"-o run --steps 80 --objective network --from {small_start}") == 0
+    assert train(f"-o run --steps 100 --objective network --from {small_start}") == 0
     split = json.loads(Path("run/split.json").read_text())
     assert sorted(split["train"] + split["val"]) == [f"images/{name}.nii" for name in "abcd"]
     model, image = TCSegmenter.load("run/model.safetensors"), Path("data", split["val"][0])
@@ -97,6 +97,8 @@ def test_thick_sagittal_scans_are_split_whole_learned_and_segmented(
     assert main(f"segment {image} --checkpoint run/model.safetensors -o found.nii".split()) == 0
     found, truth = (nibabel.load(p).get_fdata() for p in ("found.nii", f"data/masks/{image.name}"))
     assert dice(found > 0, truth > 0) > 0.85
+    scores = json.loads(Path("run/tuning.json").read_text())["scores"]
+    assert scores["curve"][0] > scores["tidied"][0] - 0.02  # its logits are still faint
 
 
 def test_fine_tuning_keeps_every_weight_that_fits(folder):
