@@ -7,6 +7,7 @@ model:
   network_rate: 0
   refiner_rate: 1.5e-3
   likelihood_weight: 0.1
+  local: 0
   margin_weight: 0.05
   rough_share: 0.375
   dice_over: both

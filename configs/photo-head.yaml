@@ -10,6 +10,7 @@ model:
   network_rate: 0
   refiner_rate: 2.5e-3
   likelihood_weight: 0.1
+  local: 0
   rough_share: 1.0
 data:
   root: msra

@@ -7,6 +7,7 @@ model:
   network_rate: 0
   refiner_rate: 1.0e-3
   likelihood_weight: 0.1
+  local: 0
   margin_weight: 0.05
   rough_share: 1.0
 data:

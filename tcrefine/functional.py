@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,17 @@ from tcrefine.geometry.band import Band, lay_out
 from tcrefine.geometry.closed import OK
 from tcrefine.geometry.landmarks import on_any_piece, warn_of_strays
 from tcrefine.refiner.autograd import Solved, attach, needs_gradient, to_numpy
+from tcrefine.refiner.costs.nodes import harmonics
 from tcrefine.refiner.curves import draw_curves
-from tcrefine.refiner.options import check_names, checked_options, plain
+from tcrefine.refiner.finish import all_contours
+from tcrefine.refiner.imaging.filters import at_corners
+from tcrefine.refiner.options import CURVE_OPTIONS, checked_options, plain, takes_options
+from tcrefine.refiner.surrogate import Gradient, check_gradient, with_surrogate
 from tcrefine.solver.dense import checked_cost, open_problem
 from tcrefine.solver.geodesic import DEFAULT_SOLVER, check_solver, solve_open
 from tcrefine.solver.models import DEFAULT_MODEL, checked_model
 
 __all__ = ["closed_geodesic", "path_energy"]
-
-_CLOSED_OPTIONS = (
-    "model", "turning_radius", "alignment", "relax_alignment", "orientations", "band_width",
-    "rounds", "curvature_prior", "distance", "landmarks", "direction_field", "solver",
-)  # fmt: skip
 
 
 def _dense(cost: Tensor) -> Floats:
@@ -49,13 +49,26 @@ def _finite_states(band: Band, dense: Floats) -> tuple[Band, np.ndarray]:
     return band._replace(domain=domain), (y[node] * width + x[node]) * orientations + k
 
 
-def closed_geodesic(cost: Tensor, mask: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
+def _harmonic_terms(cost: Tensor) -> Tensor:
+    """The nearest coefficients (1, 1, 5, H + 1, W + 1) of log ψ, as a learned score gives them."""
+    finite = cost.isfinite()
+    log_cost = cost.where(finite, cost.detach().where(finite, 1).amax()).log()
+    projection = cost.new_tensor(np.linalg.pinv(harmonics(cost.shape[2])))
+    return at_corners((log_cost @ projection).permute(2, 0, 1)[None])[None]
+
+
+@takes_options(CURVE_OPTIONS)
+def closed_geodesic(
+    cost: Tensor, mask: Tensor, *, gradient: Gradient = "exact", **options: Any
+) -> tuple[Tensor, Tensor]:
     """Redraw each piece and hole of a mask as the shortest closed curve under `cost`.
 
     Args:
         cost: (H, W, K) at angles 2πk/K; positive, and inf where forbidden. Every curve runs with
             positive shoelace area, a hole's too.
         mask: bool (H, W). It alone gives the skeletons, bands and sources.
+        gradient: The soft mask's backward pass: its "exact" derivative, or the refiner's
+            "surrogate", with which a loss on the mask can train the cost.
         **options: Those of `tcrefine.Options` that shape the geometry or the model.
 
     Returns:
@@ -63,7 +76,7 @@ def closed_geodesic(cost: Tensor, mask: Tensor, **options: Any) -> tuple[Tensor,
         no curve keeps its pixels and adds no energy; unless it is a speck, a warning says why.
     """
     dense = checked_cost(_dense(cost))
-    check_names(options, _CLOSED_OPTIONS)
+    check_gradient(gradient)
     chosen = checked_options({"orientations": dense.shape[2], **options})
     if chosen.orientations != dense.shape[2]:
         raise ValueError(f"orientations is {chosen.orientations}, but cost has {dense.shape[2]}.")
@@ -76,6 +89,7 @@ def closed_geodesic(cost: Tensor, mask: Tensor, **options: Any) -> tuple[Tensor,
             f"{mask.dtype} with shape {tuple(mask.shape)}. Threshold or resize it."
         )
     priors, search = chosen.priors((dense.shape[0], dense.shape[1])), chosen.search(centred=True)
+    search = replace(search, exact_mask=gradient == "exact")
     current = mask.cpu().numpy()
     for turn in range(chosen.rounds):
         layout = lay_out(current, priors)
@@ -92,7 +106,11 @@ def closed_geodesic(cost: Tensor, mask: Tensor, **options: Any) -> tuple[Tensor,
         warnings.warn(
             f"Some pieces got no curve and keep their pixels: {', '.join(failed)}.", stacklevel=2
         )
-    return drawn.masks[0], drawn.energies[0]
+    masks = drawn.masks[None]
+    if not search.exact_mask:
+        contours = all_contours(masks - 0.5, [layout], drawn.curves, 1)
+        masks = with_surrogate(masks, masks, _harmonic_terms(cost), contours)
+    return masks[0, 0], drawn.energies[0]
 
 
 def path_energy(

@@ -242,14 +242,6 @@ class TCSegmenter(nn.Module):
         tap = features and bool(self.refiner.features)
         return decode(self.backbone, images, self.config, encoded, tap=tap)
 
-    def _outputs(
-        self, images: Tensor, encoded: Sequence[Tensor] = (), *, tap: bool = True
-    ) -> NetworkOutput:
-        return self.run_network(images, encoded=encoded, features=tap)
-
-    def _options(self, options: dict[str, Any]) -> dict[str, Any]:
-        return self.pipeline.keywords(options)
-
     def network_logits(self, images: Tensor) -> Tensor:
         """The backbone alone: logits (B, C, H, W) for images (B, channels, H, W) in [0, 1]."""
         return self.run_network(images, features=False).logits

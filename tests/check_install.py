@@ -29,7 +29,7 @@ assert tcrefine.__file__.startswith(site) and os.path.exists(site + "/tcrefine/p
 truth = np.hypot(*np.mgrid[-60:60, -80:80]) < 35
 image = np.where(truth[..., None], (220, 60, 40), (60, 130, 70)).astype(np.uint8)
 assert (tcrefine.refine(image, np.roll(truth, 3, 0)).mask != truth).sum() < 100
-assert tcrefine.TCSegmenter.load("atrium").config.spacing
+assert tcrefine.TCSegmenter.load("atrium").preparation.spacing
 Image.fromarray(image).save("photo.png")
 sys.argv = "tcrefine segment photo.png -o out".split()
 try:

@@ -26,22 +26,36 @@ def readme(contour, **_):
     assert contour.area == pytest.approx(COIN, rel=0.08)
 
 
-def inference(result, coin, centre_line, energy, cost, **_):
+def refining(result, **_):
     assert [c.area for c in result.contours] == pytest.approx([COIN], rel=0.08)
+
+
+def inference(coin, centre_line, energy, cost, **_):
     assert coin.sum() == pytest.approx(COIN, rel=0.08)
     assert np.abs(centre_line[:, 1] - 150 - 40 * np.sin(centre_line[:, 0] / 40)).max() < 2
     assert energy.item() == pytest.approx(60, rel=0.02)
     assert cost.grad.any()
 
 
-def training(own, model, images, mask, **_):
+def api(model, mask, areas, **_):
+    assert len(areas) == 2
+    assert (mask != model.predict(data.coins()).mask).mean() < 0.002
+
+
+def training(own, model, images, **_):
     assert own.refiner.score.out.weight.any()  # it starts at zero
-    assert ((mask > 0.5) != (model(images).mask > 0.5)).float().mean() < 0.002
+    torch.testing.assert_close(model(images).network_logits, own.network(images))
     assert torch.any(TCSegmenter.load("shapes.safetensors").refiner.score.out.weight)
 
 
 # What each page's examples must have made.
-CHECKS = {"README.md": readme, "inference.md": inference, "training.md": training}
+CHECKS = {
+    "README.md": readme,
+    "api.md": api,
+    "inference.md": inference,
+    "refining.md": refining,
+    "training.md": training,
+}
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -62,7 +76,8 @@ def test_every_command_is_one_that_the_parser_takes():
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tcrefine")
     ]
     assert {build_parser().parse_args(words).command for words in commands} == {
-        "ablate", "evaluate", "follow", "refine", "segment", "trace", "train", "tune",
+        "ablate", "evaluate", "export", "follow", "measure", "refine",
+        "segment", "trace", "train", "tune",
     }  # fmt: skip
 
 

@@ -32,6 +32,8 @@ class Search:
     centred: bool = False
     # Solve again from a point of the curve, if the outline offered no good source.
     free_source: bool = False
+    # Whether the mask has a derivative as well as the energy. It takes a far longer walk.
+    exact_mask: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +102,12 @@ def _from_cut(band: Band, cut: Cut, cost: Floats, search: Search, differentiable
     geodesic = solve(cut)
     if geodesic is None:
         return Curve("no_path")
-    walk = geodesic.walk(differentiable=differentiable)
+    complete = differentiable and search.exact_mask
+    walk = geodesic.walk(differentiable=complete)
     if search.free_source and (better := source_on_curve(band, cost, cut, walk)):
         again = solve(better)
         if again is not None and again.solution.energy < geodesic.solution.energy:
-            geodesic, walk = again, again.walk(differentiable=differentiable)
+            geodesic, walk = again, again.walk(differentiable=complete)
     winding, wall = walk.winding(centred=search.centred), band.wall
     if search.centred:  # half a pixel off, the curve may run through the wall's own pixels
         wall = wall & (winding < 0.1)

@@ -1,5 +1,6 @@
 """`GeodesicLoss`."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import get_args
 
@@ -11,7 +12,8 @@ from tcrefine.losses.score import likelihood_loss, margin_loss, outlines_of
 from tcrefine.losses.targets import Target, checked_target
 from tcrefine.refiner.outputs import RefinerOutput
 
-WEIGHTS = {"dice": 1.0, "margin": 0.15, "likelihood": 0.3}
+WEIGHTS = {"dice": 1.0, "margin": 0.0, "likelihood": 0.3}
+LOCAL = 0.7
 
 
 class GeodesicLoss(nn.Module):
@@ -24,11 +26,16 @@ class GeodesicLoss(nn.Module):
         likelihood: That of the outline's likelihood under the score. This and the margin train a
             learned score or a head's terms of the cost, and are 0 for a refiner with neither.
         local: The share of the likelihood in which the outline competes only with what is near it.
+        class_weights: How much each class counts in every part: a number for each channel, or for
+            a single channel two, for the background and the object.
         boundary: How many times a pixel near the label's outline counts in the cross-entropy.
         ignore_index: Pixels with this label count for nothing, as do those with a negative one.
         multilabel: Whether several channels are separate sigmoids, as given to the refiner.
         dice_over: Take Dice over each "image"; over the whole "batch", which suits slices that are
             often empty; or "both", where only labelled slices count singly, so small pieces matter.
+
+    Example:
+        >>> loss = GeodesicLoss()(refiner(logits, images, features=feature_map), labels)
     """
 
     def __init__(
@@ -38,7 +45,8 @@ class GeodesicLoss(nn.Module):
         dice: float = WEIGHTS["dice"],
         margin: float = WEIGHTS["margin"],
         likelihood: float = WEIGHTS["likelihood"],
-        local: float = 0.0,
+        local: float = LOCAL,
+        class_weights: Sequence[float] | Tensor | None = None,
         boundary: float = 5.0,
         ignore_index: int | None = 255,
         multilabel: bool = False,
@@ -46,7 +54,9 @@ class GeodesicLoss(nn.Module):
     ) -> None:
         super().__init__()
         self.weights = {"pixel": pixel, "dice": dice, "margin": margin, "likelihood": likelihood}
-        for name, value in {**self.weights, "boundary": boundary}.items():
+        self.class_weights = None if class_weights is None else [float(w) for w in class_weights]
+        by_class = {f"class_weights[{n}]": w for n, w in enumerate(self.class_weights or ())}
+        for name, value in {**self.weights, **by_class, "boundary": boundary}.items():
             if not isinstance(value, Real) or not 0 <= value < float("inf"):
                 raise ValueError(f"{name} must be a weight of 0 or more, not {value!r}.")
         if not 0 <= local <= 1:
@@ -89,7 +99,8 @@ class GeodesicLoss(nn.Module):
             if out.score is not None and (self.weights["likelihood"] or self.weights["margin"]):
                 score = out.score.flatten(0, 1)
                 outlines = outlines_of(truth, (score.shape[2] - 1, score.shape[3] - 1))
-                parts["likelihood"] = likelihood_loss(score, outlines, self.local)
+                if self.weights["likelihood"]:
+                    parts["likelihood"] = likelihood_loss(score, outlines, self.local)
                 if self.weights["margin"]:
                     parts["margin"] = margin_loss(score, outlines)
         return {name: self.weights[name] * part for name, part in parts.items()}
@@ -105,5 +116,10 @@ class GeodesicLoss(nn.Module):
         logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
         exclusive = logits.shape[1] > 1 and not (self.multilabel or separate)
         return logits, checked_target(
-            target, weight, logits, exclusive=exclusive, ignore=self.ignore_index
+            target,
+            weight,
+            logits,
+            self.class_weights,
+            exclusive=exclusive,
+            ignore=self.ignore_index,
         )

@@ -13,6 +13,7 @@ from torch import Tensor
 from tcrefine._types import Bools, Floats
 from tcrefine.geometry.band import Layout, lay_out
 from tcrefine.geometry.closed import OK
+from tcrefine.losses.pixel import weighted_mean
 from tcrefine.losses.targets import Target
 from tcrefine.refiner.costs.learned import harmonic_cost, on_border
 from tcrefine.refiner.costs.nodes import gather_batch, harmonics
@@ -36,13 +37,15 @@ class Outlines(NamedTuple):
 
     shares: Tensor  # (N, 1, h, w)
     counts: Tensor  # (N, 1, h + 1, w + 1): the corners at which the score is judged
+    weights: Tensor  # (N,), those of the planes' classes
 
 
 def outlines_of(target: Target, grid: tuple[int, int]) -> Outlines:
     shares = resize(target.objects, grid)
     known = at_corners(dilated(resize(target.weight, grid) > 0, _VOID_REACH).to(shares.dtype)) > 0
     counts = known & ~on_border(at_corners(shares) > 0.5)
-    return Outlines(shares.flatten(0, 1)[:, None], counts.flatten(0, 1)[:, None])
+    weights = target.object_weights.repeat(len(shares))
+    return Outlines(shares.flatten(0, 1)[:, None], counts.flatten(0, 1)[:, None], weights)
 
 
 def _density(score: Tensor, counts: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,9 +64,7 @@ def _mixed_spread(
 
     One mean over the image lets strong edges starve faint ones.
     """
-    # Every second corner will do, if which ones is left to chance.
-    y, x = torch.randint(2, (2,)).tolist()
-    density, most = _density(score[..., y::2, x::2], counts[..., y::2, x::2], table)
+    density, most = _density(score, counts, table)
     near = F.avg_pool2d(
         resize(density, (_CELLS,) * 2), _WINDOW, 1, _WINDOW // 2, count_include_pad=False
     )
@@ -74,7 +75,7 @@ def _mixed_spread(
     return (density.mean((1, 2, 3)) + 1e-12).log().lerp(around, local) + most
 
 
-def likelihood_loss(score: Tensor, outlines: Outlines, local: float = 0.0) -> Tensor:
+def likelihood_loss(score: Tensor, outlines: Outlines, local: float) -> Tensor:
     """Minus the log-likelihood of the label's outline, with 1 / ψ as a density over all states.
 
     The margin reaches only two curves a step. This reaches every state, and so learns much faster.
@@ -94,14 +95,10 @@ def likelihood_loss(score: Tensor, outlines: Outlines, local: float = 0.0) -> Te
         (1, 2)
     )
     along = along / total.clamp_min(1e-6)
-    if local:
-        spread = _mixed_spread(score, outlines.counts, strength, table, local)
-    else:
-        density, most = _density(score, outlines.counts, table)
-        spread = density.mean((1, 2, 3)).log() + most
+    spread = _mixed_spread(score, outlines.counts, strength, table, local)
     # The likelihood leaves the scale of ψ free. The image's border costs 1, so outlines should too.
     losses, labelled = along + spread + _ANCHOR * along.square(), total > 0.5
-    return (losses * labelled).sum() / labelled.sum().clamp_min(1)
+    return weighted_mean(losses, labelled * outlines.weights)
 
 
 class _Problems(NamedTuple):
@@ -151,4 +148,4 @@ def margin_loss(score: Tensor, outlines: Outlines) -> Tensor:
         [a == b and any(a) for a, b in zip(solved[::2], solved[1::2], strict=True)]
     )
     near_energy, wide_energy = drawn.energies.clamp_min(1e-12).log().view(-1, 2).unbind(1)
-    return ((near_energy - wide_energy).relu() * fair).sum() / fair.sum().clamp_min(1)
+    return weighted_mean((near_energy - wide_energy).relu(), fair * outlines.weights[[*problems]])

@@ -14,6 +14,11 @@ class Target(NamedTuple):
     shares: Tensor  # (B, C, H, W); an ignored pixel copies the nearest known one
     weight: Tensor  # (B, 1, H, W), 0 where ignored
     exclusive: bool  # whether the channels are a softmax
+    class_weights: Tensor  # (C,), or (2,) for a single channel's background and object
+
+    @property
+    def object_weights(self) -> Tensor:
+        return self.class_weights[len(self.class_weights) - self.objects.shape[1] :]
 
     @property
     def objects(self) -> Tensor:
@@ -37,7 +42,13 @@ def _filled(shares: Tensor, known: Tensor) -> Tensor:
 
 
 def checked_target(
-    target: Tensor, weight: Tensor | None, like: Tensor, *, exclusive: bool, ignore: int | None
+    target: Tensor,
+    weight: Tensor | None,
+    like: Tensor,
+    class_weights: list[float] | None,
+    *,
+    exclusive: bool,
+    ignore: int | None,
 ) -> Target:
     """Read labels (B, H, W) or (B, 1, H, W), or shares shaped `like` the logits."""
     batch, channels, *size = like.shape
@@ -73,4 +84,11 @@ def checked_target(
     if weight is not None and weight.numel() != known.numel():
         raise ValueError(f"weight has shape {tuple(weight.shape)}; it needs {tuple(known.shape)}.")
     weight = known.to(like) if weight is None else weight.to(like).reshape(known.shape) * known
-    return Target(_filled(values, weight > 0), weight, exclusive)
+    classes = max(channels, 2)
+    if class_weights is not None and len(class_weights) != classes:
+        raise ValueError(
+            f"class_weights holds {len(class_weights)} numbers, but {channels} channel(s) need "
+            f"{classes}. Include the background's."
+        )
+    by_class = like.new_ones(classes) if class_weights is None else like.new_tensor(class_weights)
+    return Target(_filled(values, weight > 0), weight, exclusive, by_class)

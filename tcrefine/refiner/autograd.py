@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from tcrefine._types import Floats
 from tcrefine.solver.geodesic import DEFAULT_SOLVER
@@ -25,6 +24,15 @@ def to_numpy(values: Tensor) -> Floats:
     return values.detach().cpu().double().numpy()
 
 
+def refuse_second_derivative() -> None:
+    """For a backward pass. With `once_differentiable`, `autograd.grad` would miss the error."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "A geodesic has no second derivative. Leave create_graph=True out, or take it of a "
+            "loss on the logits alone."
+        )
+
+
 class _Geodesic(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, cost: Tensor, solved: Solved) -> tuple[Tensor, Tensor]:
@@ -32,8 +40,8 @@ class _Geodesic(torch.autograd.Function):
         return cost.new_tensor(solved.mask_values), cost.new_tensor(solved.energies)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, of_mask: Tensor, of_energies: Tensor) -> tuple[Tensor, None]:
+        refuse_second_derivative()
         both = np.split(to_numpy(torch.cat([of_mask, of_energies])), [len(of_mask)])
         return of_mask.new_tensor(ctx.pull_back(*both)), None
 

@@ -14,6 +14,7 @@ from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
 from tcrefine.refiner.parts import Parts
 from tcrefine.refiner.threads import each_on
+from tcrefine.refiner.warp import Warp
 
 
 class CostMaps(NamedTuple):
@@ -24,15 +25,21 @@ class CostMaps(NamedTuple):
     image: Tensor
     terms: Tensor | None = None  # a learned score's (B x objects, 5, h, w), at any resolution
     head_terms: list[Tensor | None] | None = None  # a colour head's, for each object's plane
+    warped: Tensor | None = None  # the corrected logits as the score saw them, if under a warp
 
     def is_exclusive(self, options: Options) -> bool:
         return self.logits.shape[1] > 1 and not options.multilabel
 
 
 def predict_maps(
-    logits: Tensor, image: Tensor, features: Tensor | None, parts: Parts, options: Options
+    logits: Tensor,
+    image: Tensor,
+    features: Tensor | None,
+    parts: Parts,
+    options: Options,
+    warp: Warp | None = None,
 ) -> CostMaps:
-    """Correct the logits, and predict the score."""
+    """Correct the logits, and predict the score from them and the features, under any `warp`."""
     exclusive = logits.shape[1] > 1 and not options.multilabel
     image = image.to(torch.promote_types(logits.dtype, torch.float32)).contiguous()
     corrected, head_terms = correct_channels(
@@ -42,12 +49,15 @@ def predict_maps(
         return CostMaps(logits, corrected, image, None, head_terms)
     assert features is not None
     grid = (options.score_grid,) * 2 if options.score_grid else parts.grid
+    seen = corrected
+    if warp and warp.size:
+        seen, features = warp.apply(corrected, features)
     with torch.autocast(image.device.type, enabled=False):
-        own, picture = (resize(t, grid) for t in (corrected.detach(), image))
+        own, picture = (resize(t, grid) for t in (seen.detach(), image))
         own = object_logits(own, exclusive=exclusive)
     terms = parts.score.predict(own, picture, features).to(image.dtype)
     if not parts.score.residual:
-        return CostMaps(logits, corrected, image, terms)
+        return CostMaps(logits, corrected, image, terms, warped=None if seen is corrected else seen)
     change = resize(terms[:, :1], image.shape[2:]).view(len(image), -1, *image.shape[2:])
-    mended = corrected + F.pad(change, (0, 0, 0, 0, int(exclusive), 0))
+    mended = seen + F.pad(change, (0, 0, 0, 0, int(exclusive), 0))
     return CostMaps(logits, mended, image, torch.zeros_like(terms))

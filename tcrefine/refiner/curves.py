@@ -70,7 +70,8 @@ def draw_curves(layouts: Sequence[Layout], cost: Tensor, search: Search) -> Draw
             curve = curves[i]
             if curve.walk is None:
                 return np.zeros(sizes[i])
-            of_winding = (curve.rows, curve.columns, signs[i] * parts[i])
+            moved = (curve.rows, curve.columns, signs[i] * parts[i])
+            of_winding = moved if search.exact_mask else None
             return curve.walk.gradient(of_energies[owners[i]], of_winding, centred=search.centred)
 
         return _join(each(gradient, range(len(curves))))
@@ -81,6 +82,8 @@ def draw_curves(layouts: Sequence[Layout], cost: Tensor, search: Search) -> Draw
         grouped[owner].append(replace(curve, walk=None))
     changes = _join([sign * curve.change for sign, curve in zip(signs, curves, strict=True)])
     change, energies = attach(cost, Solved(changes, totals, pull_back if differentiable else None))
+    if not search.exact_mask:
+        change = change.detach()
 
     moved = torch.as_tensor(_join([pixels for _, pixels in results], np.intp), device=cost.device)
     before = torch.as_tensor(np.stack([layout.mask for layout in layouts]), device=cost.device)

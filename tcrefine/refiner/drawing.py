@@ -1,33 +1,35 @@
-"""The geometric half of a refinement: from a reading to curves, masks and contours."""
+"""The geometric half of a refinement: from cost maps to curves, masks and contours."""
 
 from functools import partial
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tcrefine.geometry.contours import Contour
 from tcrefine.refiner.classes import partition
 from tcrefine.refiner.correction.doubt import masks_and_doubts
 from tcrefine.refiner.cost_maps import CostMaps
 from tcrefine.refiner.costs.interface import Scene
 from tcrefine.refiner.costs.learned import LearnedScore
 from tcrefine.refiner.finish import all_contours, enlarged, settled
-from tcrefine.refiner.imaging.logits import margins, object_logits, probabilities, tidied
+from tcrefine.refiner.imaging.logits import margins, object_logits, probabilities
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
+from tcrefine.refiner.outputs import RefinerOutput
 from tcrefine.refiner.parts import Parts
-from tcrefine.refiner.postprocess import first_outline
+from tcrefine.refiner.postprocess import first_outline, thresholded
 from tcrefine.refiner.rounds import Task, run_rounds
 
+_NOTHING = 1e5  # a logit below any that a softmax is given
+_NOISY_SHARE, _NOISY_COUNT = 0.12, 400  # of pairs of neighbours that lie across an outline
 
-class Drawing(NamedTuple):
-    mask: Tensor  # (B, C, H, W)
-    energy: Tensor  # (B, C)
-    contours: list[list[Contour]]
-    score: Tensor | None  # a learned one
-    start: Tensor  # (B, C, h, w): the logits of the first outline, on the curves' grid
+
+def _is_noise(objects: Tensor) -> Tensor:
+    """Which images (B, 1, 1, 1) are speckled all over, as by an untrained network."""
+    inside = objects > 0
+    down, across = (inside.diff(dim=axis).sum((2, 3), True) for axis in (2, 3))
+    most = max(_NOISY_SHARE * 2 * objects.shape[2:].numel(), _NOISY_COUNT)
+    return (down + across > most).any(1, True)
 
 
 def _tasks(
@@ -59,40 +61,55 @@ def _tasks(
     ]
 
 
-def draw(
-    reading: CostMaps, parts: Parts, options: Options, settling: Tensor, *, curves: bool = True
-) -> Drawing:
-    """Without `curves`, the mask is the corrected logits' probabilities."""
-    image, exclusive = reading.image, reading.is_exclusive(options)
-    with torch.autocast(image.device.type, enabled=False):
-        # A flood can go another way on another grid, so a finer one gets the image's own.
-        is_finer = options.flood and min(parts.grid) >= max(image.shape[2:])
-        own = reading.logits if is_finer else resize(reading.logits, parts.grid)
-        start = resize(first_outline(own, reading.terms, options, exclusive=exclusive), parts.grid)
-        given = objects = object_logits(start, exclusive=exclusive)
-        score, terms = None, reading.head_terms or []
-        if isinstance(parts.score, LearnedScore):
-            assert reading.terms is not None
-            score = parts.score(options.trust * reading.terms, objects)
-            terms = list(score.flatten(0, 1))
-        if not curves:
-            mask = probabilities(reading.logits, exclusive=exclusive)
-            return Drawing(mask, image.new_zeros(mask.shape[:2]), [[] for _ in image], score, start)
+def _score(costs: CostMaps, parts: Parts, options: Options, objects: Tensor) -> Tensor | None:
+    """A learned score, on the grid of the logits `objects`."""
+    if not isinstance(parts.score, LearnedScore):
+        return None
+    assert costs.terms is not None
+    return parts.score(options.trust * costs.terms, objects)
 
-        if parts.correction is not None:
-            given = resize(reading.given.detach().to(image.dtype).nan_to_num(), parts.grid)
-            given = tidied(given, options.smoothing, options.threshold, exclusive=exclusive)
-            given = object_logits(given, exclusive=exclusive)
-        tasks = _tasks(objects, given, resize(image, parts.grid), terms, parts, options)
-        layouts, drawn = run_rounds(tasks, parts.search, options.rounds, image)
-        mask = (
-            drawn.masks
-            if parts.single
-            else settled(drawn, objects.flatten(0, 1), layouts, settling)
-        )
+
+def draw(
+    costs: CostMaps, parts: Parts, options: Options, settling: Tensor, *, curves: bool = True
+) -> RefinerOutput:
+    """Without `curves`, the mask is the corrected logits' probabilities."""
+    image, exclusive, grid = costs.image, costs.is_exclusive(options), parts.curve_grid
+    # A flood can go another way on another grid, so a finer one gets the image's own.
+    is_finer = options.flood and min(parts.grid) >= max(image.shape[2:])
+    # From unwarped logits, a flat score would be right on training images, and would stay flat.
+    own = costs.logits if costs.warped is None else costs.warped.detach()
+    own = own if is_finer else resize(own, parts.grid)
+    start = resize(first_outline(own, costs.terms, options, exclusive=exclusive), parts.grid)
+    score = _score(costs, parts, options, object_logits(start, exclusive=exclusive))
+    result = partial(RefinerOutput, logits=costs.logits, score=score, start=start)
+    if not curves:
+        mask = probabilities(costs.logits, exclusive=exclusive)
+        return result(mask, energy=image.new_zeros(mask.shape[:2]), contours=[[] for _ in image])
+
+    start, noise = resize(start, grid), None
+    if parts.skips_noise:
+        noise = _is_noise(object_logits(start, exclusive=exclusive))
+        start = start.clone()
+        start[:, int(exclusive) :].masked_fill_(noise, -_NOTHING)
+    given = objects = object_logits(start, exclusive=exclusive)
+    if grid != parts.grid:
+        score = _score(costs, parts, options, objects)
+    terms = (costs.head_terms or []) if score is None else list(score.flatten(0, 1))
+    if parts.correction is not None:
+        given = resize(costs.given.detach().to(image.dtype).nan_to_num(), grid)
+        given = thresholded(given, options, exclusive=exclusive)
+        given = object_logits(given, exclusive=exclusive)
+    tasks = _tasks(objects, given, resize(image, grid), terms, parts, options)
+    layouts, drawn = run_rounds(tasks, parts.search, options.rounds, image)
+    energy = F.pad(drawn.energies.view(objects.shape[:2]), (int(exclusive), 0))
+    with torch.set_grad_enabled(torch.is_grad_enabled() and parts.search.exact_mask):
+        mask = drawn.masks
+        if not parts.single:
+            mask = settled(drawn, objects.flatten(0, 1), layouts, settling)
         mask = partition(mask.view(objects.shape), start) if exclusive else mask.view(objects.shape)
         smooth, mask = enlarged(mask, (image.shape[2], image.shape[3]), exclusive=exclusive)
+        if noise is not None:
+            mask = probabilities(costs.logits, exclusive=exclusive).where(noise, mask)
         fields = margins(smooth.detach())[:, 1:] if exclusive else smooth - 0.5
-        contours = all_contours(fields, layouts, drawn.curves, int(exclusive or own.shape[1] == 1))
-        energy = F.pad(drawn.energies.view(objects.shape[:2]), (int(exclusive), 0))
-    return Drawing(mask, energy, contours, score, start)
+    contours = all_contours(fields, layouts, drawn.curves, int(exclusive or own.shape[1] == 1))
+    return result(mask, energy=energy, contours=contours)

@@ -1,6 +1,7 @@
 """`TCGeodesicRefiner`."""
 
 import json
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -21,24 +22,39 @@ from tcrefine.refiner.costs.learned import LearnedScore
 from tcrefine.refiner.costs.score import OrientationScore
 from tcrefine.refiner.drawing import draw
 from tcrefine.refiner.finish import tied
-from tcrefine.refiner.imaging.logits import object_logits
+from tcrefine.refiner.imaging.logits import object_logits, probabilities
 from tcrefine.refiner.inputs import (
     check_feature_count,
     check_features,
     check_not_traced,
     check_pair,
 )
-from tcrefine.refiner.options import Options, checked_options, plain
+from tcrefine.refiner.options import (
+    ALL_OPTIONS,
+    REFINER_OPTIONS,
+    Options,
+    check_used,
+    checked_options,
+    plain,
+    takes_options,
+)
 from tcrefine.refiner.outputs import RefinerOutput, joined
-from tcrefine.refiner.parts import LEARNED_DEFAULTS, Parts, choose_parts
+from tcrefine.refiner.parts import LEARNED_DEFAULTS, TRAINING_OPTIONS, Parts, choose_parts
+from tcrefine.refiner.surrogate import Gradient, check_gradient, with_surrogate
 from tcrefine.refiner.threads import each
+from tcrefine.refiner.warp import Warp
 
 
+@takes_options(ALL_OPTIONS)
 class TCGeodesicRefiner(nn.Module):
     """Turns a network's logits into closed contours, and a mask that gradients pass through.
 
     It redraws each piece and hole as the shortest closed curve around its skeleton. With no
     arguments it works untrained, from the image's colours and edges.
+
+    In training mode, a refiner with a learned score draws a cheaper curve on a coarser grid, and
+    does not post-process the logits. Masks that are mere noise get no curves. Call `eval()`
+    before inference, as for any module.
 
     Args:
         features: Learn the curve's cost from a feature map of the network with this many channels.
@@ -46,7 +62,15 @@ class TCGeodesicRefiner(nn.Module):
         head: Add a small learned head, which corrects the logits from the image. It needs
             training; `load("photo")` gives a trained one.
         residual: Make the score's layers correct the logits instead. This is the matched control.
+        gradient: The backward pass of the mask. "surrogate" lets any loss on the mask train the
+            score and the logits. "exact" is the true derivative, which sees only the cells beside
+            the curve and so hardly trains.
         **options: Any of `tcrefine.Options`, such as `model="elastica"`.
+
+    Example:
+        >>> refiner = TCGeodesicRefiner(features=16)
+        >>> out = refiner(logits, images, features=feature_map)
+        >>> dice_loss(out.mask, target).backward()
     """
 
     def __init__(
@@ -55,13 +79,16 @@ class TCGeodesicRefiner(nn.Module):
         features: int | None = None,
         head: bool = False,
         residual: bool = False,
+        gradient: Gradient = "surrogate",
         **options: Any,
     ) -> None:
         super().__init__()
         check_feature_count(features)
+        check_gradient(gradient)
         if residual and not features:
             raise ValueError("A residual reads the network's features. Give features= too.")
         self._changed: dict[str, Any] = {}
+        self.gradient = gradient
         self.features = None if features is None else int(features)
         self._given = {name: plain(value) for name, value in options.items()}
         self.options = self._options({})
@@ -80,6 +107,7 @@ class TCGeodesicRefiner(nn.Module):
         """All the options of a call that is given these."""
         return self._options(options) if options else self.options
 
+    @takes_options(ALL_OPTIONS, stored=True)
     def set_options(self, **options: Any) -> None:
         """Change options for all later calls. `save` stores them, and so does `state_dict`."""
         self.options = self._options(options)
@@ -100,6 +128,7 @@ class TCGeodesicRefiner(nn.Module):
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={getattr(v, 'shape', v)!r}" for k, v in self._given.items())
 
+    @takes_options(REFINER_OPTIONS, stored=True)
     def forward(
         self,
         logits: Tensor,
@@ -107,6 +136,7 @@ class TCGeodesicRefiner(nn.Module):
         *,
         features: Tensor | None = None,
         curves: bool = True,
+        warp: Warp | None = None,
         **options: Any,
     ) -> RefinerOutput:
         """Refine a batch: `predict_cost`, and then `solve`.
@@ -117,12 +147,14 @@ class TCGeodesicRefiner(nn.Module):
             image: (B, channels, H, W) in [0, 1].
             features: The network's feature map (B, features, h, w), at any stride.
             curves: If false, none is drawn, and the mask is the corrected logits' probabilities.
+            warp: An elastic deformation of the logits and features that a learned score and its
+                curves start from. `out.logits` stay in place.
             **options: They hold for this call alone, which suits maps and landmarks.
         """
         check_not_traced()
         # As a decorator, this would import torch's compiler, which takes as long as torch does.
         run = torch.compiler.disable(self._batch) if torch.compiler.is_compiling() else self._batch
-        return run(logits, image, features, curves, options)
+        return run(logits, image, features, curves, warp, options)
 
     @one_warning()
     def _batch(
@@ -131,17 +163,20 @@ class TCGeodesicRefiner(nn.Module):
         image: Tensor,
         features: Tensor | None,
         curves: bool,
+        warp: Warp | None,
         given: dict[str, Any],
     ) -> RefinerOutput:
-        options = self.options_with(**given)
-
-        def refine(logits: Tensor, image: Tensor, features: Tensor | None) -> RefinerOutput:
-            costs = self.predict_cost(logits, image, options, features=features)
-            return self.solve(costs, options, curves=curves)
-
         check_pair(logits, image)
         check_features(features, self.features, logits)
-        if image.device.type != "cpu" or not 1 < torch.get_num_threads() <= len(image):
+        options, parts = self._settings(logits, None, given)
+        check_used(given, options, learned=bool(self.features))
+
+        def refine(logits: Tensor, image: Tensor, features: Tensor | None) -> RefinerOutput:
+            costs = predict_maps(logits, image, features, parts, options, warp)
+            return self._solve(costs, parts, options, curves)
+
+        # Threads would draw a warp's random numbers in any order.
+        if warp or image.device.type != "cpu" or not 1 < torch.get_num_threads() <= len(image):
             return refine(logits, image, features)
         # With an image to each thread, one's Python overlaps another's compiled code.
         maps = [None] * len(image) if features is None else features.split(1)
@@ -160,10 +195,10 @@ class TCGeodesicRefiner(nn.Module):
 
         The tensors are those of `forward`. `options` come from `options_with`.
         """
-        options = options or self.options_with()
         check_pair(logits, image)
         check_features(features, self.features, logits)
-        return predict_maps(logits, image, features, self._parts(image, options), options)
+        options, parts = self._settings(logits, options, {})
+        return predict_maps(logits, image, features, parts, options)
 
     def solve(
         self, costs: CostMaps, options: Options | None = None, *, curves: bool = True
@@ -171,24 +206,43 @@ class TCGeodesicRefiner(nn.Module):
         """The geometric stage: post-process the logits, and find the closed curves.
 
         It runs no network, so it is cheap to repeat on the same `costs` under other `options`.
+        Those are obeyed as they are, also in training mode.
         """
-        options, image = options or self.options_with(), costs.image
-        parts = self._parts(image, options)
-        mask, energy, contours, score, start = draw(
-            costs, parts, options, self.settling, curves=curves
-        )
-        with torch.autocast(image.device.type, enabled=False):
-            is_head = isinstance(parts.correction, Head) and not self.features
-            if self.training and costs.head_terms and is_head:
-                objects = object_logits(start, exclusive=costs.is_exclusive(options))
-                score = self._head_score(objects, costs.head_terms)  # only a loss reads all of it
-            inputs = [costs.logits] if score is None else [costs.logits, score]
-            zero = tied(image.new_zeros(()), self, *inputs)
-        mask, corrected = (mask + zero).to(costs.given.dtype), costs.logits.to(costs.given.dtype)
-        return RefinerOutput(mask, corrected, energy + zero, contours, score=score, start=start)
+        options, parts = self._settings(costs.given, options, {})
+        return self._solve(costs, parts, options, curves)
 
-    def _parts(self, image: Tensor, options: Options) -> Parts:
-        return choose_parts(self.correction, self.score, options, (image.shape[2], image.shape[3]))
+    def _settings(
+        self, logits: Tensor, options: Options | None, given: dict[str, Any]
+    ) -> tuple[Options, Parts]:
+        # A refiner with no learned score needs no training, so it is often left in this mode.
+        is_learning = bool(self.features) or logits.requires_grad
+        training = options is None and self.training and is_learning
+        if training and self.features:
+            given = TRAINING_OPTIONS | given
+        options = options or self.options_with(**given)
+        shape, exact = (logits.shape[2], logits.shape[3]), self.gradient == "exact"
+        return options, choose_parts(
+            self.correction, self.score, options, shape, exact=exact, training=training
+        )
+
+    def _solve(
+        self, costs: CostMaps, parts: Parts, options: Options, curves: bool
+    ) -> RefinerOutput:
+        exclusive, dtype = costs.is_exclusive(options), costs.given.dtype
+        with torch.autocast(costs.image.device.type, enabled=False):
+            out = draw(costs, parts, options, self.settling, curves=curves)
+            mask, score = out.mask, out.score
+            if self.training and score is None and isinstance(parts.correction, Head):
+                assert out.start is not None
+                objects = object_logits(out.start, exclusive=exclusive)
+                score = self._head_score(objects, costs.head_terms or [])
+            if curves and torch.is_grad_enabled() and not parts.search.exact_mask:
+                soft = probabilities(costs.logits, exclusive=exclusive)
+                mask = with_surrogate(mask, soft, score, out.contours)
+            inputs = [costs.logits] if score is None else [costs.logits, score]
+            zero = tied(costs.image.new_zeros(()), self, *inputs)
+        mask, logits = (mask + zero).to(dtype), costs.logits.to(dtype)
+        return replace(out, mask=mask, logits=logits, energy=out.energy + zero, score=score)
 
     @property
     def is_residual(self) -> bool:
@@ -206,13 +260,21 @@ class TCGeodesicRefiner(nn.Module):
         write_checkpoint(path, {"refiner": self._config()}, {"refiner": self}, overwrite=overwrite)
 
     @classmethod
+    @takes_options(ALL_OPTIONS, stored=True)
     def load(cls, name_or_path: Location, **options: Any) -> Self:
         """Load a shipped model or a file; of a segmenter, its refiner. `options` override."""
         return cls._restore(read_checkpoint(name_or_path, "refiner"), options)
 
     def _config(self) -> dict[str, Any]:
-        parts = {"features": self.features, "head": isinstance(self.correction, Head)}
-        return parts | ({"residual": True} if self.is_residual else {}) | self._given
+        parts: dict[str, Any] = {
+            "features": self.features,
+            "head": isinstance(self.correction, Head),
+        }
+        if self.is_residual:
+            parts["residual"] = True
+        if self.gradient == "exact":
+            parts["gradient"] = self.gradient
+        return parts | self._given
 
     @classmethod
     def _restore(cls, checkpoint: Checkpoint, options: dict[str, Any]) -> Self:

@@ -57,13 +57,6 @@ class RefinerOutput(metaclass=_Gatherable):
         yield from packed(self.contours, self.mask.device)
 
 
-@dataclass(eq=False)
-class SegmenterOutput(RefinerOutput):
-    """A `RefinerOutput`, and the backbone's own `network_logits` (B, C, H, W)."""
-
-    network_logits: Tensor
-
-
 def joined(parts: list[RefinerOutput]) -> RefinerOutput:
     """One batch's result from its parts'."""
     tensors = {

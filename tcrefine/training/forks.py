@@ -9,31 +9,28 @@ from typing import Any
 import lightning as L
 
 from tcrefine._files import atomic
-from tcrefine.training.folders import short_hash
 
 _ENDING = ".fork"
 
 
 class Forks(L.Callback):
-    """Keeps, in `folder`, the state before the score trains and that before its curves do."""
+    """Keeps, in `folder`, the state before the score starts to train."""
 
     def __init__(self, folder: Path, recipe: Mapping[str, Any], steps: int) -> None:
-        scored = short_hash(sorted(item for item in recipe.items() if item[0] != "dice_weight"))
-        stages = {"network": recipe["score_from"], scored: recipe["curves_from"]}
-        self.paths = {
-            math.floor(share * steps): folder / f"{name}{_ENDING}" for name, share in stages.items()
-        }
+        self.path, self.step = (
+            folder / f"network{_ENDING}",
+            math.floor(recipe["score_from"] * steps),
+        )
 
     def start(self, resume_point: Path) -> None:
-        """Give a new run the latest state that it shares with an earlier one."""
-        kept = [path for path in self.paths.values() if path.exists()]
-        if kept and not resume_point.exists():
+        """Give a new run the state that it shares with an earlier one."""
+        if self.path.exists() and not resume_point.exists():
             with atomic(resume_point, overwrite=False) as partial:
-                shutil.copyfile(kept[-1], partial)
+                shutil.copyfile(self.path, partial)
 
     def on_train_batch_end(self, trainer: L.Trainer, *_: Any) -> None:
-        if (path := self.paths.get(trainer.global_step)) and not path.exists():
-            trainer.save_checkpoint(path)
+        if trainer.global_step == self.step and not self.path.exists():
+            trainer.save_checkpoint(self.path)
 
 
 def clear_forks(folder: Path) -> None:

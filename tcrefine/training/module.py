@@ -16,15 +16,15 @@ from tcrefine.checkpoint import Checkpoint
 from tcrefine.data.views import Sample
 from tcrefine.geometry.contours import Contour
 from tcrefine.io.overlay import draw_overlay
-from tcrefine.losses.geodesic import WEIGHTS, GeodesicLoss
+from tcrefine.losses.geodesic import LOCAL, WEIGHTS, GeodesicLoss
 from tcrefine.losses.pixel import DiceOver
 from tcrefine.metrics import IGNORE, label_scores
 from tcrefine.networks.frozen import frozen_keys
 from tcrefine.networks.running import is_frozen, unused_parameters
 from tcrefine.refiner.module import TCGeodesicRefiner
-from tcrefine.refiner.outputs import SegmenterOutput, hard_labels
-from tcrefine.segmenter import TCSegmenter, configuration, rebuilt
-from tcrefine.training.objectives import Schedule, loss_parts
+from tcrefine.refiner.outputs import hard_labels
+from tcrefine.segmenter import SegmenterOutput, TCSegmenter, configuration, rebuilt
+from tcrefine.training.objectives import Stage, loss_parts
 from tcrefine.training.optimiser import build_optimiser, progress, score_weights, warm_cosine
 
 Objective = Literal["network", "pixel", "curve", "matched"]
@@ -76,10 +76,10 @@ class SegmenterModule(L.LightningModule):
         dice_over: As in `GeodesicLoss`.
         gradient_clip: The largest gradient norm, of the backbone and of the refiner apart; 0 for
             none. The Trainer's `gradient_clip_val` takes its place.
-        bend: Show a learned score the logits and features bent by about this share of the side, and
-            detached until curves are drawn, so that it does not copy them. Try 0.05.
+        bend: Show a learned score the logits and features under an elastic deformation of about
+            this share of the side, so that it does not copy them.
         score_from: The share of the run after which a learned score starts to train.
-        curves_from: That after which its curves are drawn; before, they would be drawn on noise.
+        curves_from: That after which its curves are drawn too.
     """
 
     def __init__(
@@ -95,13 +95,13 @@ class SegmenterModule(L.LightningModule):
         dice_weight: float = WEIGHTS["dice"],
         margin_weight: float = WEIGHTS["margin"],
         likelihood_weight: float = WEIGHTS["likelihood"],
-        local: float = 0.0,
+        local: float = LOCAL,
         rough_share: float = 0.0,
         dice_over: DiceOver = "image",
         gradient_clip: float = 1.0,
         bend: float = 0.0,
         score_from: float = 0.0,
-        curves_from: float = 0.2,
+        curves_from: float = 0.0,
     ) -> None:
         super().__init__()
         if objective not in get_args(Objective):
@@ -168,12 +168,15 @@ class SegmenterModule(L.LightningModule):
         done, count = progress(self.trainer, self.global_step + 1), len(batch["image"])
         learns = self.segmenter.refiner.features is not None
         corrects = self.segmenter.refiner.correction is not None
-        schedule = Schedule(
-            self.objective, self.rough_share, self.bend * learns, bool(self.network_rate),
-            score=not learns or done > self.score_from or corrects,
-            end_to_end=not learns or done > self.curves_from,
-        )  # fmt: skip
-        parts, contours = loss_parts(self.segmenter, self.loss, batch, schedule)
+        stage = Stage(
+            self.objective,
+            self.rough_share,
+            self.bend,
+            network=bool(self.network_rate),
+            refiner=not learns or corrects or done > self.score_from,
+            curves=not learns or done > self.curves_from,
+        )
+        parts, contours = loss_parts(self.segmenter, self.loss, batch, stage)
         loss = torch.stack([*parts.values()]).sum()
         self.log("train/loss", loss, prog_bar=True, batch_size=count)
         self.log_dict({f"train/{name}": v for name, v in parts.items()}, batch_size=count)
@@ -275,7 +278,6 @@ class SegmenterModule(L.LightningModule):
         if gradient_clip_val is not None:
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
         elif self.gradient_clip:
-            # Gradients through the curve are heavy-tailed; clipped as one, they starve the network.
             by_value = gradient_clip_algorithm == "value"
             clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
             for part in (self.segmenter.backbone, self.segmenter.refiner):

@@ -1,7 +1,7 @@
 """The parts of the loss for one batch."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,22 +13,21 @@ from tcrefine.losses.geodesic import GeodesicLoss
 from tcrefine.refiner.finish import tied
 from tcrefine.refiner.imaging.filters import dilated
 from tcrefine.refiner.outputs import RefinerOutput
-from tcrefine.refiner.parts import TRAINING_OPTIONS
-from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.bending import bent
+from tcrefine.refiner.warp import Warp
+from tcrefine.segmenter import SegmenterOutput, TCSegmenter
 
 _DEPTH_WEIGHT, _AT_CONTACT, _CONTACT_REACH = 6.0, 8.0, 3
 
 
-class Schedule(NamedTuple):
+class Stage(NamedTuple):
     """What this step trains."""
 
     objective: str
     rough_share: float
     bend: float
     network: bool
-    score: bool
-    end_to_end: bool
+    refiner: bool
+    curves: bool
 
 
 def _only(loss: GeodesicLoss, *names: str) -> GeodesicLoss:
@@ -37,73 +36,75 @@ def _only(loss: GeodesicLoss, *names: str) -> GeodesicLoss:
     return part
 
 
-def _depth_loss(depth: Tensor, batch: Sample) -> Tensor:
+def _depth_part(depth: Tensor | None, batch: Sample) -> dict[str, Tensor]:
     """Few pixels lie where instances touch, and those alone decide whether they are told apart."""
+    if depth is None:
+        return {}
     contact = dilated(batch["target"] - batch["parted"] > 0.2, _CONTACT_REACH)
     weight = batch["weight"].float() * (1 + _AT_CONTACT * contact)
     entropy = F.binary_cross_entropy_with_logits(depth.float(), batch["depth"].float(), weight)
-    return _DEPTH_WEIGHT * entropy
+    return {"depth": _DEPTH_WEIGHT * entropy}
 
 
-def _with_rough(own: Tensor | None, batch: Sample, count: int) -> Tensor:
+def _on_rough_masks(
+    segmenter: TCSegmenter, batch: Sample, count: int, stage: Stage, keywords: dict[str, Any]
+) -> RefinerOutput:
+    """The refiner's output, where the first `count` images have rough masks for logits."""
     if "rough" not in batch:
         raise ValueError("rough_share needs rough masks: set rough_masks=True on the data.")
-    return batch["rough"] if own is None else torch.cat([batch["rough"][:count], own[count:]])
+    image, refiner = batch["image"], segmenter.refiner
+    colours = segmenter.preparation.colours(image)
+    if count == len(image) and not (stage.network or refiner.features):
+        return refiner(batch["rough"], colours, **keywords)
+    own, features, depth = segmenter.run_network(image, encoded=batch.get("encoded", ()))
+    logits = torch.cat([batch["rough"][:count], own[count:]])
+    grid = {"grid": segmenter.grid} if refiner.features else {}
+    out = refiner(logits, colours, features=features, **grid, **keywords)
+    return SegmenterOutput(**vars(out), network_logits=own, depth=depth)
 
 
 def _refiner_parts(
     out: RefinerOutput, loss: GeodesicLoss, batch: Sample, names: list[str]
 ) -> dict[str, Tensor]:
-    """Between instances the score sees a gap, though the pixels are all foreground."""
+    """Between instances the outlines have a gap, though the pixels are all foreground."""
     target, weight = batch["target"], batch["weight"]
     if "parted" not in batch:
-        return _only(loss, *names).parts(out, target, weight)
-    parts = _only(loss, *set(names) - {"likelihood", "margin"}).parts(out, target, weight)
-    outlines = _only(loss, *set(names) & {"likelihood", "margin"}).parts(
-        out, batch["parted"], weight
-    )
-    return {name: part + outlines[name] for name, part in parts.items()}
+        return _only(loss, "pixel", *names).parts(out, target, weight)
+    parts = _only(loss, *names).parts(out, batch["parted"], weight)
+    pixel = loss.weights["pixel"] * loss.on_logits(out.logits, target, weight)
+    return parts | {"pixel": parts["pixel"] + pixel}
 
 
 def loss_parts(
-    segmenter: TCSegmenter, loss: GeodesicLoss, batch: Sample, step: Schedule
+    segmenter: TCSegmenter, loss: GeodesicLoss, batch: Sample, stage: Stage
 ) -> tuple[dict[str, Tensor], list[list[Contour]] | None]:
     """And the contours, if any were drawn."""
-    image, truth, refiner = batch["image"], (batch["target"], batch["weight"]), segmenter.refiner
-    rough, parts = round(step.rough_share * len(image)), {}
-    own = features = None
-    if step.network or refiner.features or rough < len(image):
-        own, features, depth = segmenter._outputs(
-            image, batch.get("encoded", ()), tap=step.objective != "network"
-        )
-        if depth is not None:
-            parts["depth"] = _depth_loss(depth, batch)
-    if step.objective == "network" or not step.score:
-        assert own is not None
+    image, encoded, refiner = batch["image"], batch.get("encoded", ()), segmenter.refiner
+    truth = batch["target"], batch["weight"]
+    if stage.objective == "network" or not stage.refiner:
+        later = stage.objective != "network"
+        own, features, depth = segmenter.run_network(image, encoded=encoded, features=later)
         pixel = loss.on_logits(own, *truth)
-        if step.objective != "network":  # DDP waits for every parameter that will train
+        if later:  # DDP waits for every parameter that will train
             pixel = tied(pixel, refiner, own if features is None else features)
-        return parts | {"pixel": pixel}, None
+        return _depth_part(depth, batch) | {"pixel": pixel}, None
 
-    logits = _with_rough(own, batch, rough) if rough else own
-    assert logits is not None
-    if step.bend and features is not None:
-        in_place = getattr(segmenter.backbone, "in_place", 0)
-        if not step.end_to_end:
-            beliefs, edges = features.split([features.shape[1] - in_place, in_place], 1)
-            logits, features = logits.detach(), torch.cat([beliefs.detach(), edges], 1)
-        logits, features = bent(logits, features, step.bend, in_place)
-    curves = step.objective == "curve" and step.end_to_end
-    options = segmenter._options(TRAINING_OPTIONS if refiner.features else {})
-    out = refiner(
-        logits, segmenter.preparation.colours(image), features=features, curves=curves, **options
+    curves = stage.objective == "curve" and stage.curves
+    keywords: dict[str, Any] = {"curves": curves}
+    if stage.bend and refiner.features:
+        keywords["warp"] = Warp(stage.bend, getattr(segmenter.backbone, "in_place", 0))
+    if rough := round(stage.rough_share * len(image)):
+        out = _on_rough_masks(segmenter, batch, rough, stage, keywords)
+    else:
+        out = segmenter(image, encoded=encoded, **keywords)
+
+    names = {"matched": [], "pixel": ["likelihood", "dice"]}.get(
+        stage.objective, ["likelihood", "dice", "margin"] if curves else ["likelihood"]
     )
-
-    changed = refiner.correction is not None or refiner.is_residual
-    names = ["pixel"] * (changed or not step.bend) + ["likelihood"] * (step.objective != "matched")
-    names += ["dice", "margin"] if curves else ["dice"] * (step.objective == "pixel")
-    parts |= _refiner_parts(out, loss, batch, names)
-    # If the refiner sees other logits, or changes them, the network's own could get worse.
-    if step.network and own is not None and (rough or changed or step.bend):
-        parts["network"] = loss.on_logits(own, *truth)
+    parts = _refiner_parts(out, loss, batch, names)
+    if isinstance(out, SegmenterOutput):
+        parts |= _depth_part(out.depth, batch)
+        # If the refiner sees other logits, or changes them, the network's own could get worse.
+        if stage.network and (rough or refiner.correction is not None or refiner.is_residual):
+            parts["network"] = loss.on_logits(out.network_logits, *truth)
     return parts, out.contours if curves else None

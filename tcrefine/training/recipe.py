@@ -10,10 +10,10 @@ from tcrefine.training.job import Job
 _FINE_TUNING = 0.2  # times the network's rates
 _RECIPE = {
     "encoder_rate": 5e-4, "network_rate": 4e-3, "refiner_rate": 6e-3, "gradient_clip": 2.0,
-    "bend": 0.05, "local": 0.7, "curves_from": 0.8, "margin_weight": 0.0,
+    "bend": 0.05,
 }  # fmt: skip
 # A decoder on kept views takes a fifth of the time that the score does, and needs more steps.
-_OVER_FROZEN = {"network_rate": 6e-3, "score_from": 0.75, "curves_from": 0.96}
+_OVER_FROZEN = {"network_rate": 6e-3, "score_from": 0.75}
 # For tiles, whose objects are small; and for the matched control, whose few layers cannot undo a
 # large bend, and would learn to blur the logits.
 _SMALL_BEND = 0.012

@@ -26,7 +26,7 @@ def test_arms_take_their_common_steps_once_and_end_as_runs_of_their_own(
     monkeypatch.setattr("tcrefine.ablation.arms.has_crf", lambda: False)
     encoder = tiny_encoders[1]
     ablate("data", "study", encoder=str(encoder), steps=8, size=32, seeds=1, without=["dice"])
-    assert [taken[n] for n in range(8)] == [1] * 6 + [3, 4]
+    assert [taken[n] for n in range(8)] == [1] * 6 + [4, 4]
     assert not [*Path("study").rglob("*.fork")]
     for arm, objective in (("plain", "network"), ("matched", "matched")):
         line = f"train data -o {arm} --encoder {encoder} --steps 8 --size 32 --objective"

@@ -81,7 +81,7 @@ def test_a_learned_score_moves_no_pixel_further_than_a_band_in_each_round(seed, 
 @pytest.mark.parametrize(("bay", "mouth"), [(26, 3), (43, 2)])
 def test_a_horseshoe_keeps_its_bay_and_gets_a_curve(refiner, model, hole, bay, mouth):
     mask = horseshoe(bay=bay, mouth=mouth) != hole
-    result = refine(painted(mask), mask, refiner=refiner, model=model)
+    result = refine(painted(mask), mask, refiner=refiner, model=model, guard=False)
     assert (result.mask != mask).sum() < 0.03 * horseshoe(bay=bay).sum()
     assert [contour.status for contour in result.contours] == ["ok"] * (1 + hole)
 

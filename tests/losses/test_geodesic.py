@@ -1,5 +1,4 @@
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,30 +43,29 @@ def circle(radius):
 @pytest.mark.parametrize("part", ["margin", "likelihood"])
 def test_the_gradient_in_the_score_matches_central_differences(part):
     def loss(score):
-        return GeodesicLoss().parts(scored(score), TARGET)[part]
+        return GeodesicLoss(margin=1).parts(scored(score), TARGET)[part]
 
     assert relative_slope_error(loss, bumpy(5, 65, 65)) < 1e-4
 
 
 def test_the_whole_gradient_in_the_features_matches_central_differences():
-    refiner = TCGeodesicRefiner(features=3, model="rsf", rounds=1).double()
+    refiner = TCGeodesicRefiner(features=3, gradient="exact").double()
     torch.nn.init.normal_(refiner.score.out.weight, std=0.03)
     logits, image = soft_logits(TRUTH).double(), image_tensor(TRUTH).double()
 
     def loss(features):
-        return GeodesicLoss()(refiner(logits, image, features=features), TARGET)
+        return GeodesicLoss(margin=0.15)(refiner(logits, image, features=features), TARGET)
 
     assert relative_slope_error(loss, bumpy(1, 3, 16, 16)) < 1e-3
 
 
-def test_the_gradient_in_the_logits_matches_central_differences():
-    refiner, image = TCGeodesicRefiner(features=1).double(), image_tensor(TRUTH).double()
-    out = refiner(soft_logits(TRUTH).double(), image, features=image[:, :1])
+def test_the_gradient_in_the_logits_matches_central_differences_through_the_curve():
+    refiner, image = TCGeodesicRefiner(gradient="exact").double(), image_tensor(TRUTH, noise=0.2)
 
-    def loss(logits):
-        return GeodesicLoss()(replace(out, logits=logits), TARGET)
+    def part(name):
+        return lambda z: GeodesicLoss().parts(refiner(z, image.double()), TARGET)[name]
 
-    assert relative_slope_error(loss, out.logits) < 1e-5
+    assert all(relative_slope_error(part(n), soft_logits(TRUTH)) < 1e-4 for n in ("pixel", "dice"))
 
 
 def test_the_margin_is_zero_only_where_the_label_is_the_cheapest_curve():
@@ -107,7 +105,7 @@ def test_the_likelihood_has_a_floor_however_sharp_the_score():
     optimiser = torch.optim.Adam([score], 3)
     for _ in range(100):
         optimiser.zero_grad()
-        loss = GeodesicLoss(margin=0, likelihood=1).parts(scored(score), circle(20))["likelihood"]
+        loss = GeodesicLoss(likelihood=1, local=0).parts(scored(score), circle(20))["likelihood"]
         loss.backward()
         optimiser.step()
     # At best, the outline's 126 pixels hold all the mass among 65 x 65 x 16 states.
@@ -120,6 +118,26 @@ def test_the_pixel_part_is_torchs_cross_entropy_plus_dice():
     overlap = (2 * (p * hot).sum((2, 3)) + 1) / ((p + hot).sum((2, 3)) + 1)
     expected = F.cross_entropy(logits, labels) + 1 - overlap.mean()
     torch.testing.assert_close(GeodesicLoss(boundary=1).on_logits(logits, labels), expected)
+
+
+def test_class_weights_are_torchs_in_the_cross_entropy_and_a_weighted_mean_in_dice():
+    logits, labels = bumpy(2, 3, 20, 20), torch.randint(3, (2, 20, 20))
+    weights = torch.tensor([0.5, 1, 3], dtype=torch.float64)
+    p, hot = logits.softmax(1)[:, 1:], F.one_hot(labels, 3).movedim(3, 1)[:, 1:]
+    overlap = (2 * (p * hot).sum((2, 3)) + 1) / ((p + hot).sum((2, 3)) + 1)
+    entropy = F.cross_entropy(logits, labels, weights, reduction="none").mean()
+    found = GeodesicLoss(boundary=1, class_weights=weights).on_logits(logits, labels)
+    torch.testing.assert_close(found, entropy + 1 - overlap.mean(0) @ weights[1:] / 4)
+    with pytest.raises(ValueError, match="need 3"):
+        GeodesicLoss(class_weights=[1, 2]).on_logits(logits, labels)
+
+
+def test_a_class_of_no_weight_does_not_train_its_score():
+    labels = circle(20).long() + circle(9).long()
+    out = refined(labels, 3)[2]
+    loss = GeodesicLoss(margin=0.15, class_weights=[1, 0, 1])(out, labels)
+    (gradient,) = torch.autograd.grad(loss, out.score)
+    assert [bool(plane.any()) for plane in gradient[0]] == [False, True]
 
 
 def refined(labels, channels):
@@ -148,9 +166,9 @@ def refined(labels, channels):
 def test_any_label_gives_every_weight_a_finite_gradient(labels, channels):
     labels = torch.from_numpy(labels)[None].long()
     refiner, logits, out = refined(labels, channels)
-    parts = GeodesicLoss().parts(out, labels)
+    parts = GeodesicLoss(margin=0.15).parts(out, labels)
     assert list(parts) == ["pixel", "dice", "margin", "likelihood"]
-    loss = GeodesicLoss()(out, labels)
+    loss = GeodesicLoss(margin=0.15)(out, labels)
     torch.testing.assert_close(loss, sum(parts.values()))
     loss.backward()
     assert all(t.grad.isfinite().all() for t in (logits, *refiner.parameters()))
@@ -161,7 +179,7 @@ def test_what_lies_under_ignored_pixels_counts_for_nothing():
     labels[:, :, 40:] = 255
     _, logits, out = refined(circle(20).long(), 1)
     out.score.retain_grad()
-    GeodesicLoss(dice=0)(out, labels).backward()
+    GeodesicLoss(margin=0.15)(out, labels).backward()
     assert logits.grad[..., :40].any()
     assert not logits.grad[..., 40:].any()
     assert out.score.grad[..., :40].any()

@@ -18,7 +18,7 @@ def knowing(truth, **options):
     distance = ndimage.distance_transform_edt(truth) + ndimage.distance_transform_edt(~truth) - 1
     terms = torch.zeros(1, 5, *truth.shape)
     terms[0, 0] = torch.from_numpy(2 * distance.clip(0, 3))
-    refiner = TCGeodesicRefiner(features=1, **options)
+    refiner = TCGeodesicRefiner(features=1, **options).eval()
     refiner.score.predict = lambda logits, *_: terms.expand(logits.shape[1], -1, -1, -1)
     return lambda logits: refiner(logits, image_tensor(truth), features=torch.zeros(1, 1, 4, 4))
 
@@ -98,7 +98,7 @@ def test_training_teaches_the_curve_to_overrule_biased_logits():
 
     truth, before = example(0.5)
     for step in range(30):
-        label, out = example(step, model="rsf", rounds=1)
+        label, out = example(step)
         optimiser.zero_grad()
         loss(out, torch.from_numpy(label)[None]).backward()
         optimiser.step()

@@ -150,7 +150,7 @@ def test_a_piece_with_no_curve_keeps_its_outline_and_says_so():
 @pytest.mark.parametrize("model", MODELS)
 def test_gradient_in_the_logits_matches_central_differences(model):
     refiner, image = (
-        TCGeodesicRefiner(model=model).double(),
+        TCGeodesicRefiner(model=model, gradient="exact").double(),
         image_tensor(FLOWER, noise=0.2).double(),
     )
     target = torch.from_numpy(FLOWER).double()

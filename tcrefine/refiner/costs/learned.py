@@ -1,6 +1,9 @@
 """The learned orientation score: does the boundary pass here, in this direction?"""
 
+from typing import cast
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tcrefine._types import Bools
@@ -16,7 +19,7 @@ _PADDING_BONUS = 0.5  # so that curves round their corners outside the image
 
 def _block(inputs: int, outputs: int, *, stride: int = 1, dilation: int = 1) -> nn.Sequential:
     convolution = nn.Conv2d(inputs, outputs, 3, stride, dilation, dilation, bias=False)
-    return nn.Sequential(convolution, nn.GroupNorm(4, outputs), nn.ReLU())
+    return nn.Sequential(convolution, nn.GroupNorm(4, outputs), nn.ReLU(inplace=True))
 
 
 def harmonic_cost(terms: Tensor, nodes: Nodes) -> Tensor:
@@ -59,18 +62,25 @@ class LearnedScore(nn.Module):
         self.out = nn.Conv2d(_MIXED, HARMONICS, 3, padding=1, bias=False)
         nn.init.zeros_(self.out.weight)
 
+    def _as_input(self, maps: Tensor) -> Tensor:
+        return maps.to(self.out.weight.dtype, memory_format=torch.channels_last)
+
     def predict(self, logits: Tensor, image: Tensor, features: Tensor) -> Tensor:
         """Terms (B C, 5, H / 2, W / 2)."""
-        dtype = self.out.weight.dtype
-        colours = self.colours(((three_channels(image) - 0.45) / 0.225).to(dtype))
+        colours = self.colours(self._as_input((three_channels(image) - 0.45) / 0.225))
         half = colours.shape[-2:]
         features = resize(
             features, [min(sides) for sides in zip(features.shape[-2:], half, strict=True)]
         )
-        shared = torch.cat([resize(self.features(features.to(dtype)), half), colours], dim=1)
+        shared = torch.cat([resize(self.features(self._as_input(features)), half), colours], dim=1)
         belief = resize((logits / 4).tanh(), half).flatten(0, 1)[:, None].to(shared.dtype)
-        shared = shared[:, None].expand(-1, logits.shape[1], -1, -1, -1).flatten(0, 1)
-        return self.out(self.mix(torch.cat([shared, belief], dim=1)))
+        # The costliest convolution reads what the classes share only once.
+        convolution, norm, activation = self.mix[0].children()
+        of_shared, of_belief = cast(Tensor, convolution.weight).split([shared.shape[1], 1], dim=1)
+        common = F.conv2d(shared, of_shared, padding=1)
+        own = F.conv2d(belief, of_belief, padding=1).unflatten(0, logits.shape[:2])
+        mixed = (common[:, None] + own).flatten(0, 1)
+        return self.out(self.mix[1](activation(norm(mixed)))).contiguous()
 
     def forward(self, terms: Tensor, tidied: Tensor) -> Tensor:
         """The coefficients (B, C, 5, H + 1, W + 1) of log ψ, from the predicted `terms`.

@@ -1,7 +1,5 @@
 """Reading logits (B, C, H, W): a sigmoid for one channel, a softmax for several."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -25,23 +23,3 @@ def object_logits(logits: Tensor, *, exclusive: bool) -> Tensor:
 
 def probabilities(logits: Tensor, *, exclusive: bool) -> Tensor:
     return logits.softmax(1) if exclusive else logits.sigmoid()
-
-
-def _gaussian(length: int, sigma: float, like: Tensor) -> Tensor:
-    at = torch.arange(length, device=like.device, dtype=like.dtype)
-    return (-0.5 * ((at[:, None] - at) / sigma).square().clamp_max(120)).softmax(0)
-
-
-def tidied(logits: Tensor, smoothing: float, threshold: float, *, exclusive: bool) -> Tensor:
-    """Blur the probabilities by a share of each side, and move `threshold` to a logit of 0.
-
-    Under a softmax, the threshold weighs each class against the background.
-    """
-    if smoothing:
-        rows, columns = (_gaussian(n, smoothing * n, logits) for n in logits.shape[-2:])
-        blurred = rows.T @ probabilities(logits, exclusive=exclusive) @ columns
-        logits = blurred.clamp_min(1e-6).log() if exclusive else blurred.logit(1e-6)
-    if shift := math.log(threshold / (1 - threshold)):
-        first = torch.arange(logits.shape[1], device=logits.device) < int(exclusive)
-        logits = logits - shift * (~first[:, None, None]).to(logits.dtype)
-    return logits
