@@ -7,7 +7,7 @@ AGD := .venv-agd/bin
 # pip compiles nothing, so with this set each process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint shapes gallery ablation bench compare-solvers check-install
+.PHONY: demo test lint shapes gallery finetune ablation bench compare-solvers check-install
 
 demo: .venv/.dev
 	$(BIN)/python -m examples.demo
@@ -27,12 +27,16 @@ shapes: .venv/.dev
 gallery: .venv/.dev
 	$(BIN)/python -m examples.gallery
 
+finetune: .venv/.dev
+	$(BIN)/python -m benchmarks.finetune --split $(SPLIT)
+
 ablation: .venv/.bench
 	$(BIN)/python -m benchmarks.training --split $(SPLIT)
 	$(BIN)/python -m benchmarks.ablation --split $(SPLIT)
 	$(BIN)/python -m benchmarks.all_labels --split $(SPLIT)
 	$(BIN)/python -m benchmarks.shipped --split $(SPLIT)
 	$(BIN)/python -m benchmarks.rough_masks --split $(SPLIT)
+	$(BIN)/python -m benchmarks.good_masks --split $(SPLIT)
 	$(BIN)/python -m benchmarks.tracing --split $(SPLIT)
 	$(BIN)/python -m benchmarks.large_images --split $(SPLIT)
 

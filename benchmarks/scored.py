@@ -1,6 +1,5 @@
 """A learned score to time, on the `photo` network. An untrained one has no valley to follow."""
 
-import copy
 from collections.abc import Iterable
 from functools import cache
 
@@ -57,7 +56,7 @@ def _trained() -> TCGeodesicRefiner:
         for n, (logits, features) in enumerate(outputs)
     ]
     torch.manual_seed(0)
-    refiner, loss = TCGeodesicRefiner(features=samples[0][1].shape[1]), GeodesicLoss(margin=0)
+    refiner, loss = TCGeodesicRefiner(features=samples[0][1].shape[1]), GeodesicLoss()
     optimiser = torch.optim.AdamW(refiner.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 8e-3, total_steps=_STEPS)
     for step in range(_STEPS):
@@ -74,15 +73,3 @@ def learned_refiner() -> TCGeodesicRefiner:
         _STORED.parent.mkdir(parents=True, exist_ok=True)
         _trained().save(_STORED)
     return TCGeodesicRefiner.load(_STORED)
-
-
-def segmenter_for(refiner: TCGeodesicRefiner) -> TCSegmenter:
-    """A copy of the network under `refiner`, free to train."""
-    return TCSegmenter(
-        network=copy.deepcopy(_photo().backbone).requires_grad_(),
-        refiner=refiner,
-        feature_layer="decoder",
-        mean=(0.485, 0.456, 0.406),
-        std=(0.229, 0.224, 0.225),
-        size=_SIDE,
-    )

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import segmentation_models_pytorch as smp
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -23,9 +24,9 @@ from benchmarks.growth import growth
 from benchmarks.profile import plot_sizes, stage_table
 from benchmarks.report import DOCS, ROOT, publish, table
 from benchmarks.rivals import Crf, dense_crf
-from benchmarks.scored import batch_of, features_of, learned_refiner, segmenter_for
+from benchmarks.scored import batch_of, features_of, learned_refiner
 from benchmarks.timing import HEADER, Target, compared, interleaved
-from tcrefine import GeodesicLoss, TCGeodesicRefiner
+from tcrefine import GeodesicLoss, TCGeodesicRefiner, TCSegmenter
 from tcrefine.geometry.band import lay_out
 from tcrefine.refiner.costs.interface import Scene
 from tcrefine.refiner.costs.nodes import gather_batch
@@ -33,6 +34,7 @@ from tcrefine.refiner.curves import draw_curves
 
 Pair = tuple[Tensor, Tensor]
 Rows = list[list[str]]
+_LEARNING_STEPS = 15
 _SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -143,7 +145,7 @@ def backward(pairs: list[Pair]) -> Rows:
 
 
 def learned_score(pairs: list[Pair]) -> Rows:
-    refiner, pairs = learned_refiner(), pairs[:50]
+    refiner, pairs = learned_refiner().eval(), pairs[:50]
 
     def on(grid: int, **options: int) -> Callable[[int], object]:
         maps, call = [features_of(x, grid) for _, x in pairs], partial(refiner, **options)
@@ -159,22 +161,30 @@ def learned_score(pairs: list[Pair]) -> Rows:
     ]
 
 
-def training_step(pairs: list[Pair]) -> Rows:
-    segmenter, loss = segmenter_for(learned_refiner()).train(), GeodesicLoss()
-    optimiser = torch.optim.AdamW(segmenter.parameters(), 1e-5, fused=True)
-    batches = [batch_of(range(first, first + 4)) for first in range(0, 44, 4)]
+def _step_times(classes: int) -> np.ndarray:
+    network = smp.DeepLabV3Plus("tu-resnet18", encoder_weights=True, classes=classes)
+    model, loss = TCSegmenter.from_smp(network, size=128, mean=0.45, std=0.225), GeodesicLoss()
+    optimiser = torch.optim.AdamW(model.parameters(), 1e-3, fused=True)
+    image, target = batch_of(range(4))
+    if classes > 1:  # the left and the right half of the picture
+        target = target.round() * (1 + (torch.arange(128) >= 64))
 
-    def step(i: int, end_to_end: bool) -> None:
-        image, target = batches[i]
+    def step(_: int, end_to_end: bool = True) -> None:
         if end_to_end:
-            loss(segmenter(image, model="rsf", rounds=1), target).backward()
+            loss(model(image), target).backward()
         else:
-            loss.on_logits(segmenter.network_logits(image), target).backward()
+            loss.on_logits(model.network_logits(image), target).backward()
         optimiser.step()
         optimiser.zero_grad()
 
-    seconds = interleaved([lambda i: step(i, True), lambda i: step(i, False)], len(batches))
-    return [compared("a training step: `GeodesicLoss` / plain", *seconds, Target(1.4, False))]
+    for number in range(_LEARNING_STEPS):  # so that there are outlines to draw
+        step(number)
+    return interleaved([step, partial(step, end_to_end=False)], 11)
+
+
+def training_step(pairs: list[Pair]) -> Rows:
+    names = {1: "a training step: with the refiner / plain", 3: "the same with three classes"}
+    return [compared(name, *_step_times(n), Target(1.3, False)) for n, name in names.items()]
 
 
 def against_grab_cut(pairs: list[Pair]) -> Rows:

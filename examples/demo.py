@@ -26,7 +26,7 @@ def coins() -> list[Coin]:
     image = data.coins()
     bright = image > ndimage.grey_opening(image, (1, 91)) + 35
     rough = ndimage.binary_opening(ndimage.binary_fill_holes(bright), iterations=5)
-    mask = ndimage.binary_fill_holes(refine(image, rough).mask)
+    mask = ndimage.binary_fill_holes(refine(image, rough, guard=False).mask)
     found = []
     for coin in measure.regionprops(measure.label(mask)):
         corner = np.rint(coin.centroid).astype(int) - _SIDE // 2
