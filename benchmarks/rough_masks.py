@@ -55,7 +55,7 @@ def _other_network() -> TCSegmenter:
         ):
             logits = segmenter.network_logits(batch["image"])
             optimiser.zero_grad()
-            target = Target(batch["target"], batch["weight"], exclusive=False)
+            target = Target(batch["target"], batch["weight"], False, torch.ones(2))
             pixel_loss(logits, target, 1, "image").backward()
             optimiser.step()
             schedule.step()

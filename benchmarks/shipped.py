@@ -30,6 +30,7 @@ from tcrefine import TCGeodesicRefiner, TCSegmenter
 from tcrefine.evaluation import Case
 from tcrefine.inference.maps import Maps
 from tcrefine.metrics import Scores
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.cost_maps import CostMaps
 from tcrefine.training.tuning import tuned_postprocessing
 
@@ -73,7 +74,7 @@ def _tidied(data: str, weights: Path, logits: Logits) -> Method:
     pipeline = TCSegmenter.load(weights).pipeline
 
     def maps(z: torch.Tensor, x: torch.Tensor) -> Maps:
-        return Maps(CostMaps(z, logits(z, x), x), exclusive=False)
+        return Maps(CostMaps(z, logits(z, x), x), Channels(1, exclusive=False))
 
     options = tuned_postprocessing(
         [Case("", n, pipeline, maps(*both), *rest) for n, both, *rest in found[::2]]

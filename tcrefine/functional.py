@@ -15,6 +15,7 @@ from tcrefine.geometry.band import Band, lay_out
 from tcrefine.geometry.closed import OK
 from tcrefine.geometry.landmarks import on_any_piece, warn_of_strays
 from tcrefine.refiner.autograd import Solved, attach, needs_gradient, to_numpy
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.costs.nodes import harmonics
 from tcrefine.refiner.curves import draw_curves
 from tcrefine.refiner.finish import all_contours
@@ -109,7 +110,7 @@ def closed_geodesic(
     masks = drawn.masks[None]
     if not search.exact_mask:
         contours = all_contours(masks - 0.5, [layout], drawn.curves, 1)
-        masks = with_surrogate(masks, masks, _harmonic_terms(cost), contours)
+        masks = with_surrogate(masks, masks, _harmonic_terms(cost), contours, Channels(1, False))
     return masks[0, 0], drawn.energies[0]
 
 

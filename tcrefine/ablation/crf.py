@@ -42,7 +42,7 @@ def has_crf() -> bool:
 def crf_labels(postprocessing: Settings, crf: Crf, case: Case) -> Array:
     """It starts from the tuned post-processing, and ends with its rule for small components."""
     costs, options = case.maps.costs, case.pipeline.options(**UNPROCESSED | postprocessing)
-    logits = first_outline(costs.logits, None, options, exclusive=case.maps.exclusive)
+    logits = first_outline(costs.logits, None, options)
     image = three_channels(costs.image)[0].permute(1, 2, 0).cpu().numpy()
     return without_small(crf.labels(image, logits[0].cpu().numpy()), options.min_piece)
 

@@ -1,11 +1,12 @@
-"""Which classes lie within which, as a set of masks shows it."""
+"""Classes that lie within one another: finding them in masks, and keeping them so."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from scipy import ndimage
 
-from tcrefine._types import Array
+from tcrefine._types import Array, Bools
 
 # A heart's muscle is open in the basal slices, where it still surrounds most of the ventricle.
 ENCLOSED = 0.8
@@ -55,3 +56,24 @@ def enclosures(masks: Iterable[Array], share: float = ENCLOSED) -> dict[int, lis
         free.remove(best[1])
         nested.setdefault(best[2], []).append(best[1])
     return {outer: sorted(inner) for outer, inner in sorted(nested.items())}
+
+
+def absorbed(labels: Array, dropped: Bools) -> Array:
+    """Give each connected component of `dropped` (H, W) the label that most of its border has."""
+    parts, count = ndimage.label(dropped, np.ones((3, 3)))
+    votes = np.zeros((count + 1, int(labels.max()) + 1), np.intp)
+    for own, around in ((parts, labels), (parts.T, labels.T)):
+        for here, there in ((np.s_[:-1], np.s_[1:]), (np.s_[1:], np.s_[:-1])):
+            border = (own[here] > 0) & (own[there] == 0)
+            np.add.at(votes, (own[here][border], around[there][border]), 1)
+    return np.where(dropped, votes.argmax(1)[parts], labels).astype(labels.dtype)
+
+
+def with_rings(labels: Array, nested: Mapping[int, Sequence[int]]) -> Array:
+    """Labels (H, W) or (H, W, slices) where, in each slice, outer classes surround inner ones."""
+    square = np.ones((3, 3, 1)[: labels.ndim], bool)
+    for outer in sorted(nested, key=lambda label: -len(members(label, nested))):
+        union = np.isin(labels, members(outer, nested))
+        rim = union & ndimage.binary_dilation(~union, square)
+        labels = np.where(rim, outer, labels).astype(labels.dtype)
+    return labels

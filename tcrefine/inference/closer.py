@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tcrefine._types import Bools
 from tcrefine.inference.windows import Window
-from tcrefine.refiner.imaging.logits import object_logits
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
 from tcrefine.refiner.postprocess import first_outline
@@ -46,10 +46,10 @@ def scaled(box: Window, old: tuple[int, ...], new: tuple[int, ...]) -> Window:
 
 def box_of(logits: Tensor, options: Options) -> Window:
     """Around the connected components that have half the best one's evidence."""
-    exclusive, shape = logits.shape[1] > 1 and not options.multilabel, logits.shape[2:]
+    channels, shape = Channels.of(logits, options), logits.shape[2:]
     small = resize(logits.float(), [min(side, _SCOUTED) for side in shape])
-    sure = first_outline(small, None, Options(relative_evidence=0.5), exclusive=exclusive)
-    objects = (object_logits(sure, exclusive=exclusive) > 0).any(1)[0].cpu().numpy()
+    sure = first_outline(small, None, Options(relative_evidence=0.5, multilabel=options.multilabel))
+    objects = (channels.planes(sure) > 0).any(1)[0].cpu().numpy()
     return scaled(box_around(objects), objects.shape, shape)
 
 

@@ -13,9 +13,9 @@ from tcrefine.inference.closer import box_of, joined, scaled
 from tcrefine.inference.pipeline import Pipeline
 from tcrefine.inference.windows import Window
 from tcrefine.networks.running import NetworkOutput
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.cost_maps import CostMaps
 from tcrefine.refiner.costs.learned import mirrored_terms
-from tcrefine.refiner.imaging.logits import probabilities
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.imaging.tiles import padded_to, tiles
 from tcrefine.refiner.options import Options
@@ -42,14 +42,14 @@ class Maps:
     """All that the learned parts of a model give for a view. Only geometry is left to do."""
 
     costs: CostMaps
-    exclusive: bool  # whether the logits are those of a softmax
+    channels: Channels
     depth: Tensor | None = None  # (1, 1, H, W), from 0 to 1 within each instance
     tile: TileShape | None = None  # if the view was run in tiles
 
     @cached_property
     def probability(self) -> Floats:
         """(H, W), or (H, W, classes)."""
-        planes = probabilities(self.costs.logits.float(), exclusive=self.exclusive)[0]
+        planes = self.channels.probabilities(self.costs.logits.float())[0]
         return planes.permute(1, 2, 0).squeeze(2).cpu().numpy()
 
     @cached_property
@@ -80,7 +80,7 @@ def _once(pipeline: Pipeline, views: Sequence[View], options: Options) -> list[M
     for view, output in zip(views, outputs, strict=True):
         costs = _costs(pipeline, view, output, options)
         depth = None if output.depth is None else output.depth.float().sigmoid()
-        found.append(Maps(costs, costs.is_exclusive(options), depth))
+        found.append(Maps(costs, Channels.of(costs.logits, options), depth))
     return found
 
 
@@ -125,7 +125,7 @@ def _twice(pipeline: Pipeline, views: Sequence[View], options: Options) -> list[
         else _costs(pipeline, view, firsts[n], options)
         for n, view in enumerate(views)
     ]
-    return [Maps(own, own.is_exclusive(options)) for own in costs]
+    return [Maps(own, Channels.of(own.logits, options)) for own in costs]
 
 
 def _tiled(pipeline: Pipeline, view: View, options: Options, tile: TileShape) -> Maps:
@@ -152,7 +152,7 @@ def _tiled(pipeline: Pipeline, view: View, options: Options, tile: TileShape) ->
                 blended[name][..., rows, columns] += own * weights.to(own.device)
     given, colours = blended["given"], pipeline.config.preparation.colours(view.image)
     costs = CostMaps(given, blended.get("logits", given), colours, blended.get("terms"))
-    return Maps(costs, costs.is_exclusive(options), blended.get("depth"), tile)
+    return Maps(costs, Channels.of(costs.logits, options), blended.get("depth"), tile)
 
 
 def maps_of(

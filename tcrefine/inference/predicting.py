@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from tcrefine.geometry.enclosure import with_rings
 from tcrefine.inference.blocks import in_blocks
 from tcrefine.inference.confidence import confidence_of, with_confidence
 from tcrefine.inference.maps import maps_of
@@ -61,7 +62,9 @@ def _each_slice(
                 yield with_confidence(solve(pipeline, maps, options), maps)
 
 
-def _restored(config: BackboneConfig, slices: Slices, parts: list[Prediction]) -> Prediction:
+def _restored(
+    config: BackboneConfig, slices: Slices, parts: list[Prediction], options: Options
+) -> Prediction:
     """One record's result in its file's axes, from those of its slices."""
     record, is_volume = slices.record, slices.stack.thickness is not None
     if is_volume and config.instances:
@@ -72,6 +75,7 @@ def _restored(config: BackboneConfig, slices: Slices, parts: list[Prediction]) -
     for name in MAPS:
         planes = [getattr(part, name) for part in parts]
         maps[name] = slices.restored(np.stack(planes, 2) if is_volume else planes[0])
+    maps["mask"] = with_rings(maps["mask"], options.nested or {})  # resampling can open a thin one
     if config.classes > 1 and slices.shape != slices.resampled:  # beyond the window is background
         maps["probability"][..., 0] = 1 - maps["probability"][..., 1:].sum(-1)
     maps = {name: record.as_stored(values) for name, values in maps.items()}
@@ -106,7 +110,7 @@ def predict_classes(
     stacks = [_prepared(pipeline, record, options) for record in records]
     parts = _each_slice(pipeline, stacks, options)
     for slices in stacks:
-        result = _restored(pipeline.config, slices, list(islice(parts, len(slices))))
+        result = _restored(pipeline.config, slices, list(islice(parts, len(slices))), options)
         _warn_of_misfit(pipeline.config, slices)
         yield result
 

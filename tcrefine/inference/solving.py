@@ -1,7 +1,9 @@
 """From a view's maps to its labels: post-processing, and then the curves."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,13 +11,14 @@ from torch import Tensor
 
 from tcrefine._types import Bools, Floats, Ints
 from tcrefine.geometry.contours import Contour
+from tcrefine.geometry.enclosure import members, with_rings
 from tcrefine.inference.instances import refine_instances
 from tcrefine.inference.maps import Maps
 from tcrefine.inference.pipeline import Pipeline
 from tcrefine.inference.results import Prediction
 from tcrefine.inference.windows import Window
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.cost_maps import CostMaps
-from tcrefine.refiner.imaging.logits import object_logits
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import NO_POSTPROCESSING, Options
 from tcrefine.refiner.outputs import hard_labels
@@ -43,7 +46,7 @@ def solve_each_object(
     costs, tile = maps.costs, maps.tile or labels.shape
     side = options.grid or math.sqrt(math.prod(tile))
     terms = None if costs.terms is None else resize(costs.terms, labels.shape)
-    plain = replace(options, **NO_POSTPROCESSING, grid=None)
+    plain = replace(options, **NO_POSTPROCESSING, grid=None, nested=None)
 
     def refine(window: Window, own: Bools) -> tuple[Floats, list[Contour]]:
         plane = int(labels[window][own][0]) - 1 if objects.shape[1] > 1 else 0
@@ -58,7 +61,7 @@ def solve_each_object(
             out = pipeline.refiner.solve(CostMaps(logits, logits, image, near, [None]), local)
             mask, contours = out.mask, out.contours[0]
         else:
-            mask, contours = first_outline(logits, near, local, exclusive=False).sigmoid(), []
+            mask, contours = first_outline(logits, near, local).sigmoid(), []
         scale = np.divide(own.shape, grid)[::-1]
         moved = [replace(c, points=(c.points + 0.5) * scale - 0.5) for c in contours]
         return resize(mask, own.shape)[0, 0].float().cpu().numpy(), moved
@@ -66,28 +69,45 @@ def solve_each_object(
     return refine_instances(labels, refine) if labels.any() else (labels, [])
 
 
+def _by_depth(
+    each: Callable[[Ints], tuple[Ints, list[Contour]]], start: Ints, channels: Channels
+) -> tuple[Ints, list[Contour]]:
+    """Solve `each` of the outermost unions, then those within them, and so on."""
+    labels, contours = np.zeros_like(start), list[Contour]()
+    for outer in (0, *channels.nested):
+        table = np.zeros(channels.count, np.int32)
+        for inner in channels.within(outer):
+            table[members(inner, channels.nested)] = inner
+        found, own = each(table[start])
+        labels = np.where((labels == outer) & (found > 0), found, labels)
+        contours += own
+    return labels, channels.with_holes(contours)
+
+
 @torch.no_grad()
 def solve(pipeline: Pipeline, maps: Maps, options: Options, *, curves: bool = True) -> Prediction:
     """With classes numbered from 0. Without `curves`, the post-processed mask is the result."""
-    costs, exclusive, contours = maps.costs, maps.exclusive, list[Contour]()
+    costs, channels, contours = maps.costs, Channels.of(maps.costs.logits, options), list[Contour]()
     if maps.tile is not None:  # the watershed waits for each object's own window
-        logits = first_outline(costs.logits, None, options, exclusive=exclusive, tile=maps.tile)
+        logits = first_outline(costs.logits, None, options, tile=maps.tile)
         labels = start = _labels(logits)
         if maps.depth is not None:
             zoom = (options.grid or maps.tile[0]) / maps.tile[0]
             depth = maps.depth[0, 0].cpu().numpy()
             labels = start = divided(start > 0, depth, options.seed_level, zoom)
         if curves or options.flood:
-            objects = object_logits(logits, exclusive=exclusive)
-            labels, contours = solve_each_object(
-                pipeline, maps, objects, start, options, curves=curves
+            objects = channels.planes(logits)
+            each = partial(
+                solve_each_object, pipeline, maps, objects, options=options, curves=curves
             )
+            labels, contours = _by_depth(each, start, channels) if channels.nested else each(start)
     elif curves:
         out = pipeline.refiner.solve(costs, options)
         assert out.start is not None
         labels, contours = _labels(out.mask, 0.5), out.contours[0]
         start = _labels(resize(out.start, labels.shape))
     else:
-        start = _labels(first_outline(costs.logits, costs.terms, options, exclusive=exclusive))
+        start = _labels(first_outline(costs.logits, costs.terms, options))
         labels = without_small(start, options.min_piece)
+    labels = with_rings(labels, channels.nested)
     return Prediction(labels, contours, maps.probability, start, maps.network_labels)

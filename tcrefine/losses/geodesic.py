@@ -98,7 +98,7 @@ class GeodesicLoss(nn.Module):
                 parts["dice"] = dice_loss(out.mask.to(logits), truth, self.dice_over)
             if out.score is not None and (self.weights["likelihood"] or self.weights["margin"]):
                 score = out.score.flatten(0, 1)
-                outlines = outlines_of(truth, (score.shape[2] - 1, score.shape[3] - 1))
+                outlines = outlines_of(truth, out.unions, (score.shape[2] - 1, score.shape[3] - 1))
                 if self.weights["likelihood"]:
                     parts["likelihood"] = likelihood_loss(score, outlines, self.local)
                 if self.weights["margin"]:

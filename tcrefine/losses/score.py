@@ -40,8 +40,11 @@ class Outlines(NamedTuple):
     weights: Tensor  # (N,), those of the planes' classes
 
 
-def outlines_of(target: Target, grid: tuple[int, int]) -> Outlines:
-    shares = resize(target.objects, grid)
+def outlines_of(target: Target, unions: Tensor | None, grid: tuple[int, int]) -> Outlines:
+    shares = target.objects
+    if unions is not None:
+        shares = torch.einsum("bpc,bchw->bphw", unions.to(shares), target.shares)
+    shares = resize(shares, grid)
     known = at_corners(dilated(resize(target.weight, grid) > 0, _VOID_REACH).to(shares.dtype)) > 0
     counts = known & ~on_border(at_corners(shares) > 0.5)
     weights = target.object_weights.repeat(len(shares))

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.correction.channels import correct_channels
 from tcrefine.refiner.costs.learned import LearnedScore
-from tcrefine.refiner.imaging.logits import object_logits
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
 from tcrefine.refiner.parts import Parts
@@ -27,9 +27,6 @@ class CostMaps(NamedTuple):
     head_terms: list[Tensor | None] | None = None  # a colour head's, for each object's plane
     warped: Tensor | None = None  # the corrected logits as the score saw them, if under a warp
 
-    def is_exclusive(self, options: Options) -> bool:
-        return self.logits.shape[1] > 1 and not options.multilabel
-
 
 def predict_maps(
     logits: Tensor,
@@ -40,10 +37,14 @@ def predict_maps(
     warp: Warp | None = None,
 ) -> CostMaps:
     """Correct the logits, and predict the score from them and the features, under any `warp`."""
-    exclusive = logits.shape[1] > 1 and not options.multilabel
+    channels = Channels.of(logits, options)
     image = image.to(torch.promote_types(logits.dtype, torch.float32)).contiguous()
     corrected, head_terms = correct_channels(
-        parts.correction, logits, image, exclusive=exclusive, each=partial(each_on, image.device)
+        parts.correction,
+        logits,
+        image,
+        exclusive=channels.exclusive,
+        each=partial(each_on, image.device),
     )
     if not isinstance(parts.score, LearnedScore):
         return CostMaps(logits, corrected, image, None, head_terms)
@@ -54,10 +55,10 @@ def predict_maps(
         seen, features = warp.apply(corrected, features)
     with torch.autocast(image.device.type, enabled=False):
         own, picture = (resize(t, grid) for t in (seen.detach(), image))
-        own = object_logits(own, exclusive=exclusive)
+        own = channels.planes(own)
     terms = parts.score.predict(own, picture, features).to(image.dtype)
     if not parts.score.residual:
         return CostMaps(logits, corrected, image, terms, warped=None if seen is corrected else seen)
     change = resize(terms[:, :1], image.shape[2:]).view(len(image), -1, *image.shape[2:])
-    mended = seen + F.pad(change, (0, 0, 0, 0, int(exclusive), 0))
+    mended = seen + F.pad(change, (0, 0, 0, 0, channels.first, 0))
     return CostMaps(logits, mended, image, torch.zeros_like(terms))

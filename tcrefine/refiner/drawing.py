@@ -6,13 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tcrefine.refiner.classes import partition
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.correction.doubt import masks_and_doubts
 from tcrefine.refiner.cost_maps import CostMaps
 from tcrefine.refiner.costs.interface import Scene
 from tcrefine.refiner.costs.learned import LearnedScore
 from tcrefine.refiner.finish import all_contours, enlarged, settled
-from tcrefine.refiner.imaging.logits import margins, object_logits, probabilities
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
 from tcrefine.refiner.outputs import RefinerOutput
@@ -73,43 +72,43 @@ def draw(
     costs: CostMaps, parts: Parts, options: Options, settling: Tensor, *, curves: bool = True
 ) -> RefinerOutput:
     """Without `curves`, the mask is the corrected logits' probabilities."""
-    image, exclusive, grid = costs.image, costs.is_exclusive(options), parts.curve_grid
+    image, channels, grid = costs.image, Channels.of(costs.logits, options), parts.curve_grid
     # A flood can go another way on another grid, so a finer one gets the image's own.
     is_finer = options.flood and min(parts.grid) >= max(image.shape[2:])
     # From unwarped logits, a flat score would be right on training images, and would stay flat.
     own = costs.logits if costs.warped is None else costs.warped.detach()
     own = own if is_finer else resize(own, parts.grid)
-    start = resize(first_outline(own, costs.terms, options, exclusive=exclusive), parts.grid)
-    score = _score(costs, parts, options, object_logits(start, exclusive=exclusive))
-    result = partial(RefinerOutput, logits=costs.logits, score=score, start=start)
+    start = resize(first_outline(own, costs.terms, options), parts.grid)
+    score = _score(costs, parts, options, channels.planes(start))
+    unions = channels.membership(image).expand(len(image), -1, -1) if channels.nested else None
+    result = partial(RefinerOutput, logits=costs.logits, score=score, start=start, unions=unions)
     if not curves:
-        mask = probabilities(costs.logits, exclusive=exclusive)
+        mask = channels.probabilities(costs.logits)
         return result(mask, energy=image.new_zeros(mask.shape[:2]), contours=[[] for _ in image])
 
     start, noise = resize(start, grid), None
     if parts.skips_noise:
-        noise = _is_noise(object_logits(start, exclusive=exclusive))
+        noise = _is_noise(channels.planes(start))
         start = start.clone()
-        start[:, int(exclusive) :].masked_fill_(noise, -_NOTHING)
-    given = objects = object_logits(start, exclusive=exclusive)
+        start[:, channels.first :].masked_fill_(noise, -_NOTHING)
+    given = objects = channels.enclosing(channels.planes(start))
     if grid != parts.grid:
         score = _score(costs, parts, options, objects)
     terms = (costs.head_terms or []) if score is None else list(score.flatten(0, 1))
     if parts.correction is not None:
         given = resize(costs.given.detach().to(image.dtype).nan_to_num(), grid)
-        given = thresholded(given, options, exclusive=exclusive)
-        given = object_logits(given, exclusive=exclusive)
+        given = channels.planes(thresholded(given, options, exclusive=channels.exclusive))
     tasks = _tasks(objects, given, resize(image, grid), terms, parts, options)
     layouts, drawn = run_rounds(tasks, parts.search, options.rounds, image)
-    energy = F.pad(drawn.energies.view(objects.shape[:2]), (int(exclusive), 0))
+    energy = F.pad(drawn.energies.view(objects.shape[:2]), (channels.first, 0))
     with torch.set_grad_enabled(torch.is_grad_enabled() and parts.search.exact_mask):
         mask = drawn.masks
         if not parts.single:
             mask = settled(drawn, objects.flatten(0, 1), layouts, settling)
-        mask = partition(mask.view(objects.shape), start) if exclusive else mask.view(objects.shape)
-        smooth, mask = enlarged(mask, (image.shape[2], image.shape[3]), exclusive=exclusive)
+        mask = channels.shares(mask.view(objects.shape), start)
+        smooth, mask = enlarged(mask, (image.shape[2], image.shape[3]), channels)
         if noise is not None:
-            mask = probabilities(costs.logits, exclusive=exclusive).where(noise, mask)
-        fields = margins(smooth.detach())[:, 1:] if exclusive else smooth - 0.5
-    contours = all_contours(fields, layouts, drawn.curves, int(exclusive or own.shape[1] == 1))
-    return result(mask, energy=energy, contours=contours)
+            mask = channels.probabilities(costs.logits).where(noise, mask)
+        fields = channels.planes(smooth.detach()) if channels.exclusive else smooth - 0.5
+    contours = all_contours(fields, layouts, drawn.curves, channels.first_label)
+    return result(mask, energy=energy, contours=[channels.with_holes(own) for own in contours])

@@ -8,6 +8,7 @@ from tcrefine.geometry.band import Layout
 from tcrefine.geometry.closed import OK, Curve
 from tcrefine.geometry.contours import Contour
 from tcrefine.geometry.statuses import contours_of
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.curves import Drawn
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.outputs import fields_on_cpu
@@ -37,13 +38,14 @@ def settled(drawn: Drawn, logits: Tensor, layouts: list[Layout], pull: Tensor) -
     return masks
 
 
-def enlarged(shares: Tensor, shape: tuple[int, int], *, exclusive: bool) -> tuple[Tensor, Tensor]:
+def enlarged(shares: Tensor, shape: tuple[int, int], channels: Channels) -> tuple[Tensor, Tensor]:
     """Masks (B, C, h, w) at the image's size: interpolated, and that with edges a pixel wide."""
+    smooth = channels.with_rings(resize(shares, shape))
     if shares.shape[-2:] == shape:
-        return shares, shares
-    smooth = resize(shares, shape).clamp(0, 1).contiguous()
+        return smooth, smooth
+    smooth = smooth.clamp(0, 1).contiguous()
     power = min(max((shape[0] * shape[1] / shares[0, 0].numel()) ** 0.5, 1), _SHARPEST)
-    if exclusive:
+    if channels.exclusive:
         claim = smooth**power
         return smooth, claim / claim.sum(1, keepdim=True)
     edge = _partly_covered(smooth)

@@ -15,6 +15,7 @@ from tcrefine.checkpoint import (
     write_checkpoint,
 )
 from tcrefine.geometry.landmarks import one_warning
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.correction.colour import ColourCorrection
 from tcrefine.refiner.correction.head import HARMONICS, Head
 from tcrefine.refiner.cost_maps import CostMaps, predict_maps
@@ -22,7 +23,6 @@ from tcrefine.refiner.costs.learned import LearnedScore
 from tcrefine.refiner.costs.score import OrientationScore
 from tcrefine.refiner.drawing import draw
 from tcrefine.refiner.finish import tied
-from tcrefine.refiner.imaging.logits import object_logits, probabilities
 from tcrefine.refiner.inputs import (
     check_feature_count,
     check_features,
@@ -228,17 +228,17 @@ class TCGeodesicRefiner(nn.Module):
     def _solve(
         self, costs: CostMaps, parts: Parts, options: Options, curves: bool
     ) -> RefinerOutput:
-        exclusive, dtype = costs.is_exclusive(options), costs.given.dtype
+        channels, dtype = Channels.of(costs.logits, options), costs.given.dtype
         with torch.autocast(costs.image.device.type, enabled=False):
             out = draw(costs, parts, options, self.settling, curves=curves)
             mask, score = out.mask, out.score
             if self.training and score is None and isinstance(parts.correction, Head):
                 assert out.start is not None
-                objects = object_logits(out.start, exclusive=exclusive)
+                objects = channels.planes(out.start)
                 score = self._head_score(objects, costs.head_terms or [])
             if curves and torch.is_grad_enabled() and not parts.search.exact_mask:
-                soft = probabilities(costs.logits, exclusive=exclusive)
-                mask = with_surrogate(mask, soft, score, out.contours)
+                soft = channels.probabilities(costs.logits)
+                mask = with_surrogate(mask, soft, score, out.contours, channels)
             inputs = [costs.logits] if score is None else [costs.logits, score]
             zero = tied(costs.image.new_zeros(()), self, *inputs)
         mask, logits = (mask + zero).to(dtype), costs.logits.to(dtype)

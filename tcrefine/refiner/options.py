@@ -4,8 +4,9 @@
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, fields
+import operator
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from inspect import Parameter
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
@@ -49,6 +50,23 @@ def _is_curvature(value: Any) -> bool:
     if isinstance(value, str):
         return value == "estimate"
     return _is_array(np.asarray(value, float), (0, 2, 3))
+
+
+def _is_nesting(value: Any) -> bool:
+    """Whether it is a forest of classes. Stored as JSON, its keys are text."""
+    try:
+        pairs = [(int(outer), operator.index(n)) for outer, inner in value.items() for n in inner]
+    except (AttributeError, TypeError, ValueError):
+        return False
+    around = {inner: outer for outer, inner in pairs}
+    labels = set(around)
+    for _ in pairs:  # going outwards must come to an end
+        labels = {around[label] for label in labels if label in around}
+    return (
+        len(around) == len(pairs)
+        and not labels & set(around)
+        and min(map(min, pairs), default=1) > 0
+    )
 
 
 def _between(low: float, high: float, what: str = "a number", kind: Any = Real) -> _Rule:
@@ -102,6 +120,8 @@ class Options:
         preset: "paper" for the paper's cost and pipeline.
         colour_model: The paper's region model: Gaussian "mixture", or "histogram".
         multilabel: Treat channels as separate sigmoids instead of one softmax.
+        nested: The classes that lie directly within each class: {1: [2]} puts class 2 within 1.
+            One curve goes round each union, and the outer class always surrounds the inner.
         solver: "numba", or "agd" for agd's own solver, without gradients.
         threshold: The probability at which a refiner takes its first outline.
         smoothing: The σ of a blur before that, as a share of the image's side.
@@ -151,6 +171,9 @@ class Options:
     preset: str | None = _option(None, "refiner")
     colour_model: str = _option("mixture", "refiner", _one_of(COLOUR_MODELS))
     multilabel: bool = _option(False, "refiner", _FLAG)
+    nested: Mapping[int, Sequence[int]] | None = _option(
+        None, "refiner", _or_none(_is_nesting, "such as {1: [2]}, with each class within one other")
+    )
     solver: str = _option(DEFAULT_SOLVER, "curve")
     threshold: float = _option(0.5, "postprocess", _between(1e-6, 1 - 1e-6, "a probability"))
     smoothing: float = _option(0.0, "postprocess", _between(0, 0.25, "a share of the side"))
@@ -308,4 +331,7 @@ def checked_options(given: Mapping[str, Any], defaults: Mapping[str, Any] | None
             raise ValueError(f"{option.name} must be {rule[1]}, not {found}.")
     options.search()
     check_solver(options.solver)
+    if options.nested:
+        nested = {int(outer): [*map(int, inner)] for outer, inner in options.nested.items()}
+        options = replace(options, nested=nested)
     return options

@@ -43,6 +43,8 @@ class RefinerOutput(metaclass=_Gatherable):
             A head gives one too, in training mode.
         start: (B, C, h, w) on the curves' grid, the post-processed logits whose zero line is the
             first outline.
+        unions: With `nested` classes, (B, C - 1, C): 1 for the channels that each class's curves
+            enclose, and that its score and energy are about.
     """
 
     mask: Tensor
@@ -51,6 +53,7 @@ class RefinerOutput(metaclass=_Gatherable):
     contours: list[list[Contour]]
     score: Tensor | None = field(default=None, kw_only=True)
     start: Tensor | None = field(default=None, kw_only=True)
+    unions: Tensor | None = field(default=None, kw_only=True)
 
     def __iter__(self) -> Iterator[Tensor | None]:
         yield from (getattr(self, name) for name in _tensor_names(self))

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from tcrefine._types import Array, Bools, Floats, Ints
+from tcrefine.geometry.enclosure import absorbed
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.costs.nodes import harmonics
-from tcrefine.refiner.imaging.logits import object_logits, probabilities
+from tcrefine.refiner.imaging.logits import probabilities
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
 
@@ -73,20 +75,20 @@ def _unconvincing(logits: Floats, probability: Floats, options: Options) -> Bool
     return np.asarray(dropped)
 
 
-def _judged(start: Tensor, given: Tensor, options: Options, exclusive: bool) -> Tensor:
-    objects = object_logits(start, exclusive=exclusive)
-    chances = object_logits(given.detach(), exclusive=exclusive).sigmoid()
+def _judged(start: Tensor, given: Tensor, options: Options, channels: Channels) -> Tensor:
+    objects, chances = channels.planes(start), channels.planes(given.detach()).sigmoid()
     planes = zip(*(t.detach().flatten(0, 1).cpu().numpy() for t in (objects, chances)), strict=True)
     turned = np.stack([_unconvincing(z, chance, options) for z, chance in planes])
     turn = torch.as_tensor(turned, device=start.device).view_as(objects)
-    if not exclusive:
+    if not channels.exclusive:
         return torch.where(turn, -start, start)
-    turn &= (objects > 0) | (start.argmax(1, keepdim=True) == 0)  # a hole may hold another class
-    # A dropped piece falls to the background, and not to the next best class.
-    ground = torch.where(
-        (turn & (objects > 0)).any(1, keepdim=True), start.amax(1, True), start[:, :1]
-    )
-    return torch.cat([ground, start[:, 1:] - 2 * objects * turn], 1)
+    old = start.argmax(1, keepdim=True)
+    turn &= (objects > 0) | (old == 0)  # a hole may hold another class
+    images = zip(old[:, 0].cpu().numpy(), turn.any(1).cpu().numpy(), strict=True)
+    new = torch.as_tensor(np.stack([absorbed(*image) for image in images]), device=start.device)
+    # What is dropped changes places with the class around it, and not with the next best one.
+    swapped = start.scatter(1, old, start.gather(1, new[:, None]))
+    return swapped.scatter(1, new[:, None], start.gather(1, old))
 
 
 def _markers(side: Bools, reach: float) -> Bools:
@@ -97,14 +99,14 @@ def _markers(side: Bools, reach: float) -> Bools:
     return np.asarray(depth > np.minimum(reach, deepest / 2)[parts])
 
 
-def flooded(inside: Bools, ridge: Floats, reach: float) -> Bools:
-    """The watershed of `ridge`, from markers within and without the outline."""
-    if inside.all() or not inside.any():
-        return inside
-    markers = _markers(~inside, reach) + 2 * _markers(inside, reach).astype(np.int32)
+def flooded(labels: Ints, ridge: Floats, reach: float) -> Ints:
+    """The watershed of `ridge`, from markers in every label at once, so that it leaves no gap."""
+    if len(present := np.unique(labels)) == 1:
+        return labels
+    markers = np.sum([(n + 1) * _markers(labels == n, reach) for n in present], 0, dtype=np.int32)
     band = scipy.ndimage.binary_dilation(markers == 0)
     basins = skimage.segmentation.watershed(ridge, markers * band, mask=band)
-    return np.asarray(np.where(band, basins, markers) == 2)
+    return np.asarray(np.where(band, basins, markers) - 1)
 
 
 def ridges(terms: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -114,38 +116,35 @@ def ridges(terms: Tensor, shape: tuple[int, ...]) -> Tensor:
     return -resize(least, shape)[:, 0]
 
 
+def _flooded_logits(start: Tensor, terms: Tensor, options: Options, channels: Channels) -> Tensor:
+    shape, relief = start.shape[2:], ridges(terms, start.shape[2:])
+    side = math.sqrt(shape.numel())
+    blur = max(options.flood_blur * side, _LEAST_BLUR)
+    if channels.exclusive:
+        labels, relief = start.argmax(1), relief.unflatten(0, (len(start), -1)).amax(1)
+    else:
+        labels = (start > 0).flatten(0, 1).long()
+    pairs = zip(labels.cpu().numpy(), relief.cpu().numpy(), strict=True)
+    basins = np.stack([flooded(*pair, options.flood * side) for pair in pairs])
+    classes = np.arange(channels.count) if channels.exclusive else np.ones(1)
+    hard = (basins[:, None] == classes[:, None, None]).astype(np.float32)
+    shares = start.new_tensor(scipy.ndimage.gaussian_filter(hard, blur, axes=(2, 3))).view_as(start)
+    lead = (shares - shares.amax(1, True)) / 2 if channels.exclusive else shares - 0.5
+    # The slope across the outline is the same whatever the blur, so that a curve can follow it.
+    return (lead * _FLOODED_LOGIT * (1 + blur)).clamp(-_FLOODED_LOGIT, _FLOODED_LOGIT)
+
+
 def first_outline(
-    logits: Tensor,
-    terms: Tensor | None,
-    options: Options,
-    *,
-    exclusive: bool,
-    tile: tuple[int, int] | None = None,
+    logits: Tensor, terms: Tensor | None, options: Options, *, tile: tuple[int, int] | None = None
 ) -> Tensor:
     """Logits (B, C, H, W) that change sign on it. `terms` are a learned score's."""
-    start = thresholded(logits, options, exclusive=exclusive, tile=tile)
+    channels = Channels.of(logits, options)
+    start = thresholded(logits, options, exclusive=channels.exclusive, tile=tile)
     if options.evidence or options.relative_evidence:
-        start = _judged(start, logits, options, exclusive)
-    if not options.flood or terms is None:
-        return start
-    shape = logits.shape[2:]
-    side, insides = math.sqrt(shape.numel()), object_logits(start, exclusive=exclusive) > 0
-    blur = max(options.flood_blur * side, _LEAST_BLUR)
-    planes = zip(
-        insides.flatten(0, 1).cpu().numpy(), ridges(terms, shape).cpu().numpy(), strict=True
-    )
-    shares = [
-        scipy.ndimage.gaussian_filter(
-            np.float32(flooded(inside, ridge, options.flood * side)), blur
-        )
-        for inside, ridge in planes
-    ]
-    # The slope across the outline is the same whatever the blur, so that a curve can follow it.
-    steep = (
-        start.new_tensor(np.stack(shares) - 0.5).view(insides.shape) * _FLOODED_LOGIT * (1 + blur)
-    )
-    steep = steep.clamp(-_FLOODED_LOGIT, _FLOODED_LOGIT)
-    return torch.cat([torch.zeros_like(start[:, : int(exclusive)]), steep], 1)
+        start = _judged(start, logits, options, channels)
+    if options.flood and terms is not None:
+        start = _flooded_logits(start, terms, options, channels)
+    return start
 
 
 def _large_components(mask: Bools, share: float) -> Bools:
@@ -169,7 +168,7 @@ def without_small(labels: Array, share: float) -> Array:
         result[mask] = c
     for c, mask in masks.items():  # a filled hole hides no other class
         result[mask & (labels == c)] = c
-    return result
+    return absorbed(result, (labels > 0) & (result == 0))
 
 
 def divided(inside: Bools, depth: Floats, level: float, zoom: float) -> Ints:

@@ -18,8 +18,8 @@ from tcrefine.geometry.contours import Contour
 from tcrefine.geometry.pieces import MIN_AREA
 from tcrefine.geometry.tilting import add_cost_gradient
 from tcrefine.refiner.autograd import refuse_second_derivative
+from tcrefine.refiner.classes import Channels
 from tcrefine.refiner.imaging.filters import at_corners, dilated
-from tcrefine.refiner.imaging.logits import margins
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.parts import learned_band
 from tcrefine.refiner.threads import each
@@ -54,13 +54,13 @@ def _bounded(of_mask: Tensor, mask: Tensor, soft: Tensor) -> Tensor:
     return of_mask.sign() * size.minimum(most).maximum(size * softness)
 
 
-def _wanted(of_mask: Tensor, mask: Tensor, grid: Sequence[int], exclusive: bool) -> Tensor:
+def _wanted(of_mask: Tensor, mask: Tensor, grid: Sequence[int], channels: Channels) -> Tensor:
     """Per object's plane, which side the loss wants and where it cares: (N, 2, h + 1, w + 1)."""
     most = _LARGEST * _on_curves(of_mask, mask).amax(1, True)
     cares, pull, inside = of_mask != 0, -of_mask.clamp(-most, most), mask - 0.5
-    if exclusive:
+    if channels.exclusive:
         cares = cares.any(1, keepdim=True).expand_as(mask)[:, 1:]
-        pull, inside = margins(pull)[:, 1:], margins(mask)[:, 1:]
+        pull, inside = channels.planes(pull), channels.planes(mask)
     # Scaled on each side apart, the gradient of Dice places a soft label's outline within a pixel.
     scale = torch.where(pull > 0, pull.amax((2, 3), True), -pull.amin((2, 3), True))
     # With no gradient, a pixel is either ignored or right already.
@@ -70,14 +70,12 @@ def _wanted(of_mask: Tensor, mask: Tensor, grid: Sequence[int], exclusive: bool)
 
 
 def _score_gradient(
-    of_mask: Tensor, mask: Tensor, score: Tensor, contours: list[list[Contour]]
+    of_mask: Tensor, mask: Tensor, score: Tensor, contours: list[list[Contour]], channels: Channels
 ) -> Tensor:
     """`score` is (B, objects, 5, h + 1, w + 1)."""
     objects, grid = score.shape[1], (score.shape[3] - 1, score.shape[4] - 1)
-    exclusive = objects < mask.shape[1]
-    first_label = int(exclusive or objects == 1)
     zoom = np.divide(grid, mask.shape[2:])[::-1]
-    maps = torch.cat([score.flatten(0, 1), _wanted(of_mask, mask, grid, exclusive)], 1)
+    maps = torch.cat([score.flatten(0, 1), _wanted(of_mask, mask, grid, channels)], 1)
     planes = maps.float().cpu().numpy()
 
     def gradient(n: int) -> Floats:
@@ -85,27 +83,32 @@ def _score_gradient(
         found = np.zeros_like(terms)
         for contour in contours[n // objects]:
             area = contour.area * zoom.prod()
-            if contour.label == first_label + n % objects and area >= MIN_AREA:
+            if contour.label == channels.first_label + n % objects and area >= MIN_AREA:
                 reach = _REACH * min(learned_band(grid), math.sqrt(area))
                 add_cost_gradient((contour.points + 0.5) * zoom, reach, terms, wanted, found)
         return found
 
     gradients = score.new_tensor(np.stack(each(gradient, range(len(planes))))).view_as(score)
-    per_pixel = _on_curves(of_mask, mask)[:, int(exclusive) :, None] / float(zoom.prod())
+    per_pixel = _on_curves(of_mask, mask)[:, channels.first :, None] / float(zoom.prod())
     return gradients * per_pixel
 
 
 class _Surrogate(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, mask: Tensor, soft: Tensor, score: Tensor | None, contours: list[list[Contour]]
+        ctx: Any,
+        mask: Tensor,
+        soft: Tensor,
+        score: Tensor | None,
+        contours: list[list[Contour]],
+        channels: Channels,
     ) -> Tensor:
         ctx.save_for_backward(mask, soft, score)
-        ctx.contours = [list(own) for own in contours]
+        ctx.curves = [list(own) for own in contours], channels
         return mask.clone()
 
     @staticmethod
-    def backward(ctx: Any, of_mask: Tensor) -> tuple[None, Tensor | None, Tensor | None, None]:
+    def backward(ctx: Any, of_mask: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         mask, soft, score = ctx.saved_tensors
         of_soft = of_score = None
@@ -113,12 +116,16 @@ class _Surrogate(torch.autograd.Function):
             if ctx.needs_input_grad[1]:
                 of_soft = _bounded(of_mask, mask, soft)
             if ctx.needs_input_grad[2]:
-                of_score = _score_gradient(of_mask, mask, score, ctx.contours)
-        return None, of_soft, of_score, None
+                of_score = _score_gradient(of_mask, mask, score, *ctx.curves)
+        return None, of_soft, of_score, None, None
 
 
 def with_surrogate(
-    mask: Tensor, soft: Tensor, score: Tensor | None, contours: list[list[Contour]]
+    mask: Tensor,
+    soft: Tensor,
+    score: Tensor | None,
+    contours: list[list[Contour]],
+    channels: Channels,
 ) -> Tensor:
     """`mask` (B, C, H, W), whose gradient goes to the logits' probabilities and to the score."""
-    return _Surrogate.apply(mask.detach(), soft, score, contours)
+    return _Surrogate.apply(mask.detach(), soft, score, contours, channels)

@@ -19,7 +19,7 @@ def redraw(
     pipeline: Pipeline, slices: Slices, index: int, classes: Classes, given: dict[str, Any]
 ) -> tuple[Array, list[Contour]]:
     """The mask takes the place of the network's logits."""
-    options = pipeline.options(**_AS_GIVEN | given | {"multilabel": False})
+    options = pipeline.options(**_AS_GIVEN | given | {"multilabel": False, "nested": None})
     count = len(classes.labels)
     together = slices.tile is None and (count <= FEW_CLASSES or classes.soft_logits is not None)
     logits = classes.soft_logits

@@ -77,6 +77,7 @@ def new_segmenter(
         features=segmenter.refiner.features,
         head=head,
         residual=residual,
+        nested=start.refiner.options.nested if start and before.classes == data.classes else None,
         second_look="auto" if plan.looks_twice else False,
     )
     if start is not None:

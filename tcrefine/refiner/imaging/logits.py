@@ -16,10 +16,5 @@ def margins(scores: Tensor) -> Tensor:
     return torch.where(winner, (scores - second).clamp_min(1e-6), scores - best)
 
 
-def object_logits(logits: Tensor, *, exclusive: bool) -> Tensor:
-    """One sigmoid's logits for each channel that gets curves: all but a softmax's background."""
-    return (margins(logits)[:, 1:] if exclusive else logits).contiguous()
-
-
 def probabilities(logits: Tensor, *, exclusive: bool) -> Tensor:
     return logits.softmax(1) if exclusive else logits.sigmoid()
