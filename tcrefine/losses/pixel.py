@@ -49,7 +49,7 @@ def pixel_loss(logits: Tensor, target: Target, boundary: float, over: DiceOver) 
         entropy = F.binary_cross_entropy_with_logits(logits, shares, reduction="none")
         is_single = shares.shape[1] == 1
         entropy = entropy * (
-            torch.lerp(*by_class, shares) if is_single else by_class[:, None, None]
+            by_class[0].lerp(by_class[1], shares) if is_single else by_class[:, None, None]
         )
     weight = target.weight * (1 + (boundary - 1) * _near_boundary(target.shares))
     mean = (entropy.mean(1, keepdim=True) * weight).sum() / target.weight.sum().clamp_min(1)

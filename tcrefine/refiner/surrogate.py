@@ -27,6 +27,7 @@ from tcrefine.refiner.threads import each
 Gradient = Literal["surrogate", "exact"]
 _REACH = 1.5  # bands: the curve may have moved away from the outline that is wanted
 _LARGEST = 16  # times the gradient on the curve
+_SAMPLED_SIDE = 32
 _VOID_REACH = 3  # pixels: a thin band of ignored pixels still shows where the boundary is
 
 
@@ -54,17 +55,24 @@ def _bounded(of_mask: Tensor, mask: Tensor, soft: Tensor) -> Tensor:
     return of_mask.sign() * size.minimum(most).maximum(size * softness)
 
 
+def _typical(planes: Tensor) -> Tensor:
+    """About the median of each plane's positive values (B, C, 1, 1); tiny if there are none."""
+    stride = 1 + max(planes.shape[2:]) // _SAMPLED_SIDE
+    values = planes[..., ::stride, ::stride].flatten(2).sort(descending=True).values
+    middle = (values > 0).sum(2, keepdim=True) // 2
+    return values.gather(2, middle)[..., None].clamp_min(1e-30)
+
+
 def _wanted(of_mask: Tensor, mask: Tensor, grid: Sequence[int], channels: Channels) -> Tensor:
     """Per object's plane, which side the loss wants and where it cares: (N, 2, h + 1, w + 1)."""
-    most = _LARGEST * _on_curves(of_mask, mask).amax(1, True)
-    cares, pull, inside = of_mask != 0, -of_mask.clamp(-most, most), mask - 0.5
+    cares, pull, inside = of_mask != 0, -of_mask, mask - 0.5
     if channels.exclusive:
         cares = cares.any(1, keepdim=True).expand_as(mask)[:, 1:]
         pull, inside = channels.planes(pull), channels.planes(mask)
     # Scaled on each side apart, the gradient of Dice places a soft label's outline within a pixel.
-    scale = torch.where(pull > 0, pull.amax((2, 3), True), -pull.amin((2, 3), True))
+    scale = torch.where(pull > 0, _typical(pull), _typical(-pull))
     # With no gradient, a pixel is either ignored or right already.
-    side = torch.where(cares, pull / scale.clamp_min(1e-30), inside.sign())
+    side = torch.where(cares, (pull / scale).clamp(-1, 1), inside.sign())
     near = dilated(resize(cares.to(mask.dtype), grid) > 0, _VOID_REACH)
     return at_corners(torch.stack([resize(side, grid), near.to(mask.dtype)], 2).flatten(0, 1))
 

@@ -35,12 +35,14 @@ def free_score(start, classes=1, **options):
     return lambda logits: refiner(logits, image, features=features), terms.requires_grad_()
 
 
-def descend(loss, table, steps=12):
-    optimiser = torch.optim.Adam([table], 0.2, eps=1e-5)
+def descend(loss, table, steps=16):
+    optimiser = torch.optim.Adam([table], 0.3, eps=1e-5)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
         optimiser.zero_grad()
         loss().backward()
         optimiser.step()
+        schedule.step()
 
 
 def test_the_chains_chances_are_those_of_all_closed_curves_listed():
