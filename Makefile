@@ -43,6 +43,8 @@ ablation: .venv/.bench
 bench: .venv/.bench .venv-agd/.ready
 	OMP_NUM_THREADS=1 $(AGD)/python -m benchmarks.solver_speed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.prediction
+	$(BIN)/python -m benchmarks.folders
 	$(BIN)/python -m benchmarks.instances
 	$(BIN)/python -m benchmarks.training_cost
 

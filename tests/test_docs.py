@@ -10,6 +10,7 @@ from skimage import data
 
 from tcrefine import TCSegmenter
 from tcrefine.cli.parser import build_parser
+from tests.drawn import flower, image_tensor
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md")])
@@ -21,7 +22,11 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-def readme(contour, **_):
+def readme(contour, Outliner, smp, **_):
+    module = Outliner(smp.Unet("tu-test_resnet", encoder_weights=None))
+    target = torch.from_numpy(flower(128)).float().expand(2, 1, -1, -1)
+    module.training_step([image_tensor(flower(128)).expand(2, -1, -1, -1), target]).backward()
+    assert next(module.model.backbone.parameters()).grad.any()
     assert contour.status == "ok"
     assert contour.area == pytest.approx(COIN, rel=0.08)
 

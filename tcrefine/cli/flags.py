@@ -49,7 +49,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "distance": {"help": "what the tangent prior follows: euclidean, image or mask"},
     "second_look": {
         "action": BooleanOptionalAction,
-        "help": "whether the model also runs on a closer view, in twice the time",
+        "help": "always, or never, run the model again on a closer view, in twice the time",
     },
     "preset": {"help": "paper, for the paper's cost and pipeline"},
     "colour_model": {"help": "the paper preset's region model: mixture or histogram"},

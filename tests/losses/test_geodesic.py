@@ -191,7 +191,7 @@ def test_the_images_border_is_no_outline_to_learn():
     labels[:, :, :30] = 1
     score = torch.zeros(5, 65, 65, requires_grad=True)
     GeodesicLoss(margin=0)(scored(score), labels).backward()
-    assert set((score.grad[0] > 0).nonzero()[:, 1].tolist()) <= {29, 30, 31}
+    assert set((score.grad[0] > 0).nonzero()[:, 1].tolist()) == {29, 30, 31}
 
 
 def test_labels_and_shares_give_the_same_loss():

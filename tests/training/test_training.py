@@ -68,7 +68,14 @@ def test_a_folder_with_several_classes_trains(tmp_path, kind):
                 folder / "a.nii.gz"
             )
     trainer = L.Trainer(max_epochs=2, default_root_dir=tmp_path, **QUIET)
-    trainer.fit(SegmenterModule(small(classes=3)), SegmentationData(tmp_path, size=32, classes=3))
+    data, segmenter = SegmentationData(tmp_path, size=32, classes=3), small(classes=3)
+    head = segmenter.backbone.segmentation_head[0]
+    before = head.weight.clone()
+    trainer.fit(SegmenterModule(segmenter, network_rate=0.01), data)
+    # Weight decay alone would move them a hundredth as far.
+    assert ((head.weight - before).abs().amax((1, 2, 3)) > 2e-3).all()
+    shares = next(iter(data.val_dataloader()))["target"].mean((0, 2, 3))
+    assert shares.tolist() == pytest.approx(np.bincount(labels.ravel()) / labels.size, abs=0.01)
     assert trainer.callback_metrics["val/images"] == (1 if kind == "photos" else 3)
     assert trainer.callback_metrics["train/loss"].isfinite()
     assert list((tmp_path / "overlays").glob("*-0.jpg"))
