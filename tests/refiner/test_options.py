@@ -19,7 +19,7 @@ def test_trace_shows_the_options_that_it_reads_and_refuses_the_others():
     shown = inspect.signature(trace).parameters
     assert (shown["rounds"].default, shown["model"].default) == (2, "rsf")
     unread = ALL_OPTIONS.keys() - shown.keys()
-    assert len(unread) == 15
+    assert len(unread) == 16
     for name in unread:
         with pytest.raises(TypeError, match=f"would ignore.*{name}"):
             trace(np.zeros((16, 16)), np.eye(16), **{name: ALL_OPTIONS[name]})
