@@ -6,6 +6,7 @@ from pathlib import Path
 import lightning as L
 import segmentation_models_pytorch as smp
 import torch
+import torch.nn.functional as F
 from torchvision import io, tv_tensors
 from torchvision.transforms import v2
 
@@ -39,7 +40,8 @@ class Outliner(L.LightningModule):
 
     def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
         images, masks = batch
-        return self.dice(self.model(images).mask, masks)
+        out = self.model(images)
+        return self.dice(out.mask, masks) + F.binary_cross_entropy_with_logits(out.logits, masks)
 
     def configure_optimizers(self) -> tuple[list, list]:
         parts = (self.model.backbone, self.model.refiner)
