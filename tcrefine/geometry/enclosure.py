@@ -32,6 +32,11 @@ def members(label: int, nested: Mapping[int, Sequence[int]]) -> list[int]:
     return [label, *(n for inner in nested.get(label, ()) for n in members(inner, nested))]
 
 
+def outermost_first(nested: Mapping[int, Sequence[int]]) -> list[int]:
+    """The outer classes, each before any that lies within it."""
+    return sorted(nested, key=lambda label: -len(members(label, nested)))
+
+
 def enclosures(masks: Iterable[Array], share: float = ENCLOSED) -> dict[int, list[int]]:
     """The classes that lie directly within each class, such as {2: [3]}.
 
@@ -72,7 +77,7 @@ def absorbed(labels: Array, dropped: Bools) -> Array:
 def with_rings(labels: Array, nested: Mapping[int, Sequence[int]]) -> Array:
     """Labels (H, W) or (H, W, slices) where, in each slice, outer classes surround inner ones."""
     square = np.ones((3, 3, 1)[: labels.ndim], bool)
-    for outer in sorted(nested, key=lambda label: -len(members(label, nested))):
+    for outer in outermost_first(nested):
         union = np.isin(labels, members(outer, nested))
         rim = union & ndimage.binary_dilation(~union, square)
         labels = np.where(rim, outer, labels).astype(labels.dtype)

@@ -22,12 +22,12 @@ from tcrefine.refiner.imaging.filters import at_corners, dilated
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
 from tcrefine.refiner.parts import length_scale
+from tcrefine.refiner.surrogate import VOID_REACH
 from tcrefine.refiner.threads import each
 
 _NEAR, _WIDE = 1.5, 16.0  # pixels, on a grid of 128
 _HEAD_START, _HEAD_START_REACH = 0.4, 8.0
 _ANGLES = 16  # a power of two
-_VOID_REACH = 3  # pixels: a thin band of ignored pixels still shows where the boundary is
 _ANCHOR = 0.05
 _CELLS, _WINDOW = 32, 9  # a point's neighbourhood: so many cells of a grid over the image
 
@@ -45,7 +45,7 @@ def outlines_of(target: Target, unions: Tensor | None, grid: tuple[int, int]) ->
     if unions is not None:
         shares = torch.einsum("bpc,bchw->bphw", unions.to(shares), target.shares)
     shares = resize(shares, grid)
-    known = at_corners(dilated(resize(target.weight, grid) > 0, _VOID_REACH).to(shares.dtype)) > 0
+    known = at_corners(dilated(resize(target.weight, grid) > 0, VOID_REACH).to(shares.dtype)) > 0
     counts = known & ~on_border(at_corners(shares) > 0.5)
     weights = target.object_weights.repeat(len(shares))
     return Outlines(shares.flatten(0, 1)[:, None], counts.flatten(0, 1)[:, None], weights)

@@ -13,8 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tcrefine.geometry.contours import Contour
-from tcrefine.geometry.enclosure import members
-from tcrefine.refiner.imaging.logits import margins
+from tcrefine.geometry.enclosure import members, outermost_first
+from tcrefine.refiner.imaging.logits import margins, probabilities
 from tcrefine.refiner.options import Options
 from tcrefine.refiner.partition import partition
 
@@ -42,7 +42,7 @@ class Channels:
                 f"nested names class {max(named)}, so it needs a softmax over {max(named) + 1} "
                 f"channels or more, with the background. These are {count}."
             )
-        order = sorted(nested, key=lambda label: -len(members(label, nested)))
+        order = outermost_first(nested)
         return cls(count, exclusive, {outer: [*nested[outer]] for outer in order if nested[outer]})
 
     @property
@@ -66,7 +66,7 @@ class Channels:
         return like.new_tensor([np.isin(range(self.count), union).tolist() for union in unions])
 
     def probabilities(self, logits: Tensor) -> Tensor:
-        return logits.softmax(1) if self.exclusive else logits.sigmoid()
+        return probabilities(logits, exclusive=self.exclusive)
 
     def _grouped(self, scores: Tensor, labels: list[int]) -> Tensor:
         """The best score of all the other classes, and then of each of these unions."""

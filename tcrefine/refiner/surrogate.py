@@ -28,7 +28,7 @@ Gradient = Literal["surrogate", "exact"]
 _REACH = 1.5  # bands: the curve may have moved away from the outline that is wanted
 _LARGEST = 16  # times the gradient on the curve
 _SAMPLED_SIDE = 32
-_VOID_REACH = 3  # pixels: a thin band of ignored pixels still shows where the boundary is
+VOID_REACH = 3  # pixels: a thin band of ignored pixels still shows where the boundary is
 
 
 def check_gradient(gradient: str) -> None:
@@ -73,7 +73,7 @@ def _wanted(of_mask: Tensor, mask: Tensor, grid: Sequence[int], channels: Channe
     scale = torch.where(pull > 0, _typical(pull), _typical(-pull))
     # With no gradient, a pixel is either ignored or right already.
     side = torch.where(cares, (pull / scale).clamp(-1, 1), inside.sign())
-    near = dilated(resize(cares.to(mask.dtype), grid) > 0, _VOID_REACH)
+    near = dilated(resize(cares.to(mask.dtype), grid) > 0, VOID_REACH)
     return at_corners(torch.stack([resize(side, grid), near.to(mask.dtype)], 2).flatten(0, 1))
 
 
