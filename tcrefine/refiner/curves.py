@@ -50,8 +50,13 @@ def draw_curves(layouts: Sequence[Layout], cost: Tensor, search: Search) -> Draw
     differentiable = needs_gradient(cost, search.solver)
     bands = [(number, band) for number, layout in enumerate(layouts) for band in layout.bands]
     sizes = [np.count_nonzero(band.domain.admissible) for _, band in bands]
-    costs = np.split(to_numpy(cost), np.cumsum(sizes, dtype=int))
-    jobs = [_Job(*band, values) for band, values in zip(bands, costs, strict=False)]
+    if np.isnan(values := to_numpy(cost)).any():  # the march would never end
+        raise ValueError(
+            "The curve's cost is NaN, so training has diverged or float16 has overflowed. Lower "
+            "the learning rate, or use bfloat16 or float32."
+        )
+    costs = np.split(values, np.cumsum(sizes, dtype=int))
+    jobs = [_Job(*band, own) for band, own in zip(bands, costs, strict=False)]
 
     def solve(job: _Job) -> tuple[Curve, Ints]:
         curve = find_curve(job.band, job.cost, search, differentiable=differentiable)

@@ -135,3 +135,22 @@ def test_a_channel_whose_curves_all_fail_does_not_bring_dropped_pieces_back(monk
     out = knowing(large, min_piece=0.05)(hard_logits(large | small))
     assert [c.status for c in out.contours[0]] == ["no_source"]
     np.testing.assert_array_equal(mask_of(out), large)
+
+
+def test_the_scores_gradient_in_bfloat16_is_that_in_float32():
+    refiner, found = TCGeodesicRefiner(features=8), []
+    torch.nn.init.normal_(refiner.score.out.weight, std=0.1)
+    given = torch.randn(4, 1, 128, 128), torch.rand(4, 3, 128, 128), torch.randn(4, 8, 32, 32)
+    for mixed in (False, True):
+        with torch.autocast("cpu", enabled=mixed):
+            loss = refiner.score.predict(*given).float().square().mean()
+        found.append(torch.autograd.grad(loss, [*refiner.score.parameters()]))
+    for exact, rounded in zip(*found, strict=True):
+        assert (rounded - exact).norm() < 0.25 * exact.norm()
+
+
+def test_a_score_that_has_diverged_is_named():
+    refiner, mask = TCGeodesicRefiner(features=8), disc((48, 48), 24, 24, 12)
+    torch.nn.init.constant_(refiner.score.out.weight, torch.nan)
+    with pytest.raises(ValueError, match="diverged"):
+        refiner(hard_logits(mask), image_tensor(mask), features=torch.randn(1, 8, 12, 12))

@@ -80,7 +80,9 @@ class LearnedScore(nn.Module):
         common = F.conv2d(shared, of_shared, padding=1)
         own = F.conv2d(belief, of_belief, padding=1).unflatten(0, logits.shape[:2])
         mixed = (common[:, None] + own).flatten(0, 1)
-        return self.out(self.mix[1](activation(norm(mixed)))).contiguous()
+        # With channels last, oneDNN's dilated convolution in bfloat16 gives its weights NaN.
+        mixed = activation(norm(mixed)).contiguous()
+        return self.out(self.mix[1](mixed)).contiguous()
 
     def forward(self, terms: Tensor, tidied: Tensor) -> Tensor:
         """The coefficients (B, C, 5, H + 1, W + 1) of log ψ, from the predicted `terms`.
