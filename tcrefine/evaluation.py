@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,8 @@ class Case:
     maps: Maps
     labels: Array
     restore: Callable[[Array], Array] = np.asarray  # from the maps' grid to the labels'
+    subject: int = 0
+    _scores: dict[str, list[float]] = field(default_factory=dict, init=False)
 
     @property
     def tolerance(self) -> int:
@@ -70,6 +72,13 @@ class Case:
 
     def merit(self, predicted: Array) -> float:
         return sum(self.main_scores(predicted).values())
+
+    def scores_with(self, options: Mapping[str, Any], *, curves: bool) -> list[float]:
+        """The main scores under these options, which are worked out once."""
+        if (key := repr((curves, sorted(options.items())))) not in self._scores:
+            method = self.with_curves if curves else self.post_processed
+            self._scores[key] = [*self.main_scores(method(**options)).values()]
+        return self._scores[key]
 
     def all_scores(self, predicted: Array) -> dict[str, float]:
         instances, predicted = self.maps.depth is not None, self.restore(predicted)
@@ -139,6 +148,7 @@ def cases_of(
     """An image; a volume's labelled slices; or at `most` so many of its slices, some empty."""
     record, labels, *_ = data.read(pair)
     preparation, options = pipeline.config.preparation, pipeline.options()
+    subject = data.subjects[pair]
     slices = surveyed(pipeline, preprocess(preparation, record))
 
     def maps(index: int) -> Maps:
@@ -146,7 +156,7 @@ def cases_of(
 
     if labels.ndim == 2:
         slices, labels = _reduced(slices, labels, squeezed=bool(preparation.size), cut=bool(most))
-        yield Case(pair.image.name, None, pipeline, maps(0), labels)
+        yield Case(pair.image.name, None, pipeline, maps(0), labels, subject=subject)
         return
     labels = slices.record.from_stored(record.as_stored(labels))
     chosen = labels.max((0, 1)) > 0
@@ -155,11 +165,11 @@ def cases_of(
     indices = np.flatnonzero(chosen).tolist()
     for z in indices[:: max(math.ceil(len(indices) / most), 1) if most else 1]:
         number, own = slices.record.slice_number(z), labels[:, :, z].copy()
-        yield Case(pair.image.name, number, pipeline, maps(z), own, slices.restored)
+        yield Case(pair.image.name, number, pipeline, maps(z), own, slices.restored, subject)
 
 
-def tuning_cases(data: Inventory, pairs: Sequence[Pair], pipeline: Pipeline) -> list[Case]:
-    """As many as time and memory allow, in an order whose every start is spread over the files."""
+def in_turn(data: Inventory, pairs: Sequence[Pair]) -> list[Pair]:
+    """In an order whose every start is spread over the files."""
     order = sorted(
         np.random.default_rng(0).permutation(len(pairs)),
         key=lambda n: not data.facts[pairs[n]].keys,
@@ -169,11 +179,14 @@ def tuning_cases(data: Inventory, pairs: Sequence[Pair], pipeline: Pipeline) -> 
     turns = [
         n / full if n < full else (n - full + 0.5) / (len(pairs) - full) for n in range(len(pairs))
     ]
+    return [pairs[order[place]] for place in np.argsort(turns, kind="stable")]
+
+
+def tuning_cases(data: Inventory, models: Mapping[Pair, Pipeline]) -> list[Case]:
+    """As many as time and memory allow, each from its file's own model."""
     cases, size, views = list[Case](), 0, 0.0
-    for place in np.argsort(turns, kind="stable"):
-        for case in cases_of(
-            data, pairs[order[place]], pipeline, max(_MOST_CASES // len(pairs), 1)
-        ):
+    for pair in in_turn(data, [*models]):
+        for case in cases_of(data, pair, models[pair], max(_MOST_CASES // len(models), 1)):
             cases.append(case)
             size += case.maps.nbytes + case.labels.nbytes
             views += max(case.labels.size / math.prod(case.maps.tile), 1) if case.maps.tile else 1

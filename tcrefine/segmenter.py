@@ -239,6 +239,8 @@ class TCSegmenter(nn.Module):
         `images` and `encoded` are those of `forward`.
         """
         check_image(images)
+        if self.training and torch.is_grad_enabled() and self.config.calibration:
+            self.config = replace(self.config, calibration=None)  # its weights are about to change
         tap = features and bool(self.refiner.features)
         return decode(self.backbone, images, self.config, encoded, tap=tap)
 

@@ -82,7 +82,7 @@ def test_every_command_is_one_that_the_parser_takes():
     ]
     assert {build_parser().parse_args(words).command for words in commands} == {
         "ablate", "evaluate", "export", "follow", "measure", "refine",
-        "segment", "trace", "train", "tune",
+        "segment", "suggest", "trace", "train", "tune",
     }  # fmt: skip
 
 

@@ -1,6 +1,6 @@
 """`ablate`: the end-to-end model against its controls, on equal budgets."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,8 +13,9 @@ from tcrefine.ablation.report import Example, picture, write_report
 from tcrefine.ablation.summary import metrics_of, strongest_control, summary_rows, verdict
 from tcrefine.checkpoint import Location
 from tcrefine.data.meaning import Ignore
+from tcrefine.data.pairs import Pair
 from tcrefine.data.plan import Overrides
-from tcrefine.evaluation import UNPROCESSED, cases_of, score, tuning_cases
+from tcrefine.evaluation import UNPROCESSED, Case, cases_of, score, tuning_cases
 from tcrefine.inference.pipeline import Pipeline
 from tcrefine.io.tables import as_csv
 from tcrefine.metrics.paired import Row
@@ -22,7 +23,7 @@ from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.folders import CRF, MODEL, read_json, write_json
 from tcrefine.training.forks import clear_forks
 from tcrefine.training.job import Job, Request, claimed, make_jobs, say
-from tcrefine.training.runs import load, run, tuning_of
+from tcrefine.training.runs import load, run, tuning_of, unseen
 from tcrefine.training.tuning import tuned_watershed
 
 _SCORES, _SUMMARY, _REPORT = "scores.csv", "summary.csv", "report.html"
@@ -42,10 +43,22 @@ def _kept(path: Path, compute: Callable[[], Any]) -> Any:
     return read_json(path)
 
 
+def _scored_by(job: Job, folder: Path, pipeline: Pipeline, split: str) -> dict[Pair, Pipeline]:
+    """Each file's model. With no `val`, that split means the folds, under the tuned options."""
+    if pairs := job.plan.data.splits[split]:
+        return dict.fromkeys(pairs, pipeline)
+    models, options = unseen(job, folder, pipeline), tuning_of(folder).options
+    for model in models.values():
+        model.refiner.set_options(**options)
+    return models
+
+
 def _model(job: Job, folder: Path, arm: str) -> tuple[Pipeline, ArmTuning]:
     """The model that a seed's `folder` holds for an arm."""
     pipeline, tuned = load(job, folder / arm / MODEL).pipeline, tuning_of(folder / arm)
-    held_out = partial(tuning_cases, job.plan.data, job.plan.data.splits["val"], pipeline)
+
+    def held_out() -> list[Case]:
+        return tuning_cases(job.plan.data, unseen(job, folder / arm, pipeline))
 
     def search() -> Crf:
         cases = held_out()
@@ -72,10 +85,11 @@ def _forget_scores(folder: Path, arm: str) -> None:
 
 
 def _rows(job: Job, folder: Path, arm: str, names: list[str], split: str) -> list[Row]:
-    paths, new, data = {name: folder / f"{name}.{split}.json" for name in names}, [], job.plan.data
+    paths, new = {name: folder / f"{name}.{split}.json" for name in names}, []
     if missing := [name for name in names if not paths[name].exists()]:
         pipeline, tuning = _model(job, folder, arm)
-        cases = (case for pair in data.splits[split] for case in cases_of(data, pair, pipeline))
+        models = _scored_by(job, folder / arm, pipeline, split)
+        cases = (case for both in models.items() for case in cases_of(job.plan.data, *both))
         if not (new := score({name: ROWS[name].method(tuning) for name in missing}, cases)):
             raise ValueError(f"No volume in {split} has a labelled slice, so none can be scored.")
     return [
@@ -93,15 +107,16 @@ def _examples(rows: list[Row], job: Job, folder: Path, split: str) -> list[Examp
         zip(*first, strict=True),
         key=lambda both: sum(both[0][k] - both[1][k] for k in metrics_of(rows)),
     )
-    pairs = {pair.image.name: pair for pair in data.splits[split]}
-    models = {arm: _model(job, folder, arm) for arm in {ROWS[name].arm for name in names}}
+    pairs = {pair.image.name: pair for pair in data.splits[split] or data.held_out}
+    arms = {arm: _model(job, folder, arm) for arm in {ROWS[name].arm for name in names}}
+    models = {arm: _scored_by(job, folder / arm, arms[arm][0], split) for arm in arms}
     examples = []
     for title, place in (("Best", 0), ("Median", len(ranked) // 2), ("Worst", -1)):
         theirs, ours = ranked[place]
         found = []
         for name in names:
-            pipeline, tuning = models[ROWS[name].arm]
-            cases = cases_of(data, pairs[ours["name"]], pipeline)
+            pair, arm = pairs[ours["name"]], ROWS[name].arm
+            cases, tuning = cases_of(data, pair, models[arm][pair]), arms[arm][1]
             case = next(case for case in cases if case.slice == ours.get("slice"))
             found.append(ROWS[name].method(tuning)(case))
         examples.append(Example(title, ours, theirs, picture(case, *found)))
@@ -120,6 +135,9 @@ def ablate(
     tile: int | Literal["none"] | None = None,
     intensities: str | None = None,
     mirror: bool | None = None,
+    nested: Mapping[Any, Sequence[Any]] | None = None,
+    any_shape: bool = False,
+    groups: Location | None = None,
     seeds: int = 3,
     binary: bool = False,
     instances: bool = False,
@@ -145,6 +163,9 @@ def ablate(
         tile: How many of an image's pixels a view holds, or "none" for all.
         intensities: "display", "own" or "fixed".
         mirror: Whether training views are mirrored.
+        nested: The classes within each class, by the masks' labels or names, such as {2: [3]}.
+        any_shape: Promise nothing about connected components and holes.
+        groups: A pattern or a CSV table that says which files show one subject, or "none".
         seeds: How often to repeat it all.
         binary: Make every label above 0 the object.
         instances: The masks number objects, which are to be told apart.
@@ -163,14 +184,20 @@ def ablate(
         raise ValueError("seeds must be 1 or more, and score_on 'test' or 'val'.")
     folder = Path(out)
     reading: dict[str, Any] = {"binary": binary, "instances": instances, "ignore": ignore}
-    reading |= {"kind": mask_kind, "frame": mask_frame}
-    overrides = Overrides(encoder, steps, size, tile, intensities, mirror, pretrained)
+    reading |= {"kind": mask_kind, "frame": mask_frame, "groups": groups}
+    overrides = Overrides(
+        encoder, steps, size, tile, intensities, mirror, pretrained, nested, any_shape
+    )
     places = [folder / f"seed-{seed}" for seed in range(seeds)]
     jobs = make_jobs(
         Request(data, folder, reading, overrides, segmenter, labels, device),
         {seed: place / CURVE for seed, place in enumerate(places)},
         test=True,
     )
+    if not all(job.plan.data.held_out for job in jobs):
+        raise ValueError(
+            "Beside those that are scored, an ablation needs two subjects. Add labels."
+        )
     first, rows = jobs[0], list[Row]()
     with claimed(first, folder, {"command": "ablate"}, (_SCORES, _SUMMARY, _REPORT, "seed-0")):
         for seed, (job, place) in enumerate(zip(jobs, places, strict=True)):
@@ -188,9 +215,7 @@ def ablate(
                 found = _rows(job, place, arm, names, score_on)
                 rows += [{"method": row["method"], "seed": seed, **row} for row in found]
 
-        result = Ablation(
-            verdict(rows, len(first.plan.data.splits["val"])), summary_rows(rows), rows
-        )
+        result = Ablation(verdict(rows, len(first.plan.data.held_out)), summary_rows(rows), rows)
         write_text(folder / _SCORES, as_csv(rows), overwrite=True)
         write_text(folder / _SUMMARY, as_csv(result.summary), overwrite=True)
         fallbacks = sum(not tuning_of(place / CURVE).helps for place in places)

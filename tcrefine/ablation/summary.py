@@ -123,7 +123,6 @@ def verdict(rows: Sequence[Row], tuned_on: int) -> str:
     ]  # fmt: skip
     if tuned_on < _FEWEST_TO_TUNE:
         sentences.append(
-            f"With {_count(tuned_on, 'file')}, val is too small to tune on: "
-            "each method's settings are partly chance."
+            f"With {_count(tuned_on, 'file')} to tune on, each method mostly keeps its defaults."
         )
     return " ".join(sentences)

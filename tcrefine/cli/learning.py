@@ -6,7 +6,16 @@ from typing import Any
 
 from tcrefine._console import say
 
-_OVERRIDES = ("encoder", "steps", "size", "tile", "intensities", "mirror", "pretrained")
+_OVERRIDES = (
+    "encoder",
+    "steps",
+    "size",
+    "tile",
+    "intensities",
+    "mirror",
+    "pretrained",
+    "any_shape",
+)
 
 
 def _named(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -14,7 +23,17 @@ def _named(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _reading(arguments: Namespace) -> dict[str, Any]:
-    return {"ignore": arguments.ignore, "kind": arguments.mask_kind, "frame": arguments.mask_frame}
+    kinds = {"kind": arguments.mask_kind, "frame": arguments.mask_frame}
+    return _named(arguments, "ignore", "groups") | kinds
+
+
+def _nested(arguments: Namespace) -> dict[str, list[str]] | None:
+    if arguments.nested is None:
+        return None
+    nested: dict[str, list[str]] = {}
+    for outer, inner in filter(None, arguments.nested):
+        nested.setdefault(outer, []).extend(inner)
+    return nested
 
 
 def run_train(arguments: Namespace) -> int:
@@ -27,7 +46,7 @@ def run_train(arguments: Namespace) -> int:
         arguments.data,
         arguments.out,
         _reading(arguments) | _named(arguments, "binary", "instances"),
-        Overrides(**_named(arguments, *_OVERRIDES)),
+        Overrides(**_named(arguments, *_OVERRIDES), nested=_nested(arguments)),
         **_named(arguments, "start", "labels", "device"),
         trainer=trainer_settings(arguments.trainer),
     )
@@ -42,7 +61,8 @@ def run_ablate(arguments: Namespace) -> int:
 
     ablate(
         **_named(arguments, "data", "out", "labels", "seeds", "score_on", "device", *_OVERRIDES),
-        **_named(arguments, "binary", "instances", "ignore", "mask_kind", "mask_frame"),
+        **_named(arguments, "binary", "instances", "ignore", "mask_kind", "mask_frame", "groups"),
+        nested=_nested(arguments),
         segmenter=arguments.start,
         without=PARTS if "all" in arguments.without else arguments.without,
     )
@@ -53,7 +73,7 @@ def run_tune(arguments: Namespace) -> int:
     from tcrefine.networks.devices import choose_device
     from tcrefine.segmenter import TCSegmenter
     from tcrefine.training.retuning import retuned
-    from tcrefine.training.tuning import summary
+    from tcrefine.training.validation import summary
 
     out = arguments.out
     if out.suffix != ".safetensors" or out.is_dir():
@@ -63,5 +83,5 @@ def run_tune(arguments: Namespace) -> int:
     model = TCSegmenter.load(arguments.checkpoint).to(choose_device(arguments.device))
     found = retuned(model, arguments.data, **_reading(arguments))
     model.save(out, overwrite=arguments.overwrite, self_contained=arguments.self_contained)
-    say(summary(found, instances=model.config.instances, searched=True), sys.stdout)
+    say(summary(found, model.config.calibration, searched=True), sys.stdout)
     return 0

@@ -1,10 +1,10 @@
-"""The arguments of `train`, `ablate` and `tune`. This file imports nothing heavy."""
+"""The arguments of `train`, `ablate`, `tune` and `suggest`. This file imports nothing heavy."""
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
 from pathlib import Path
 
-from tcrefine.cli.flags import add_device
+from tcrefine.cli.flags import add_device, add_overwrite
 
 
 def _at_least(least: int) -> Callable[[str], int]:
@@ -20,10 +20,23 @@ def _tile(text: str) -> int | str:
     return "none" if text.lower() == "none" else _at_least(8)(text)
 
 
+def _nesting(text: str) -> tuple[str, list[str]] | None:
+    outer, _, inner = text.partition(":")
+    if not (inner or text.lower() == "none"):
+        raise ArgumentTypeError(f"write OUTER:INNER, such as 2:3, or none; not {text}.")
+    return (outer, inner.split(",")) if inner else None
+
+
 def _add_data(parser: ArgumentParser, out: str, what: str) -> None:
     add = parser.add_argument
     add("data", type=Path, metavar="DATA", help="holds images/ and masks/, or train/, val/, test/")
     add("-o", "--out", type=Path, required=True, metavar=out, help=what)
+    add(
+        "--groups",
+        metavar="PATTERN",
+        help="which files show one subject: a regular expression that picks it from a file's name, "
+        "a .csv table of file,group, or none",
+    )
     add_device(parser)
 
 
@@ -45,7 +58,8 @@ def _add_shared(parser: ArgumentParser) -> None:
         "--encoder",
         metavar="NAME",
         help="frozen ones by hub name or folder, joined by + (default: dinov2-small+"
-        "sam2.1-hiera-tiny; for instances the second), "
+        "sam2.1-hiera-tiny; for instances the second), unet3d (the default for scans of near-cubic "
+        "voxels), "
         "or any of segmentation-models-pytorch, such as the fast tu-resnet18",
     )
     add("--from", dest="start", metavar="CHECKPOINT", help="fine-tune a shipped model or a file")
@@ -65,6 +79,14 @@ def _add_shared(parser: ArgumentParser) -> None:
         help="as displayed, each file by its own range, or all by the training set's",
     )
     add("--mirror", action=BooleanOptionalAction, help="whether training views are mirrored")
+    add(
+        "--nested",
+        type=_nesting,
+        nargs="+",
+        metavar="OUTER:INNER",
+        help="classes that lie within another, by label or name, such as 2:3; or none",
+    )
+    add("--any-shape", action="store_true", help="promise neither one component nor no holes")
 
 
 def add_train(parser: ArgumentParser) -> None:
@@ -112,3 +134,14 @@ def add_tune(parser: ArgumentParser) -> None:
     parser.add_argument("--checkpoint", required=True, help="photo, salient, atrium or a file")
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
     _add_self_contained(parser)
+
+
+def add_suggest(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="FOLDER", help="images or scans, which need no labels")
+    add("-n", type=_at_least(1), default=16, metavar="N", help="how many to label (default: 16)")
+    add("-o", "--out", type=Path, required=True, metavar="CSV", help="the table of their names")
+    add("--labelled", type=Path, metavar="DATA", help="what is labelled already, as train takes it")
+    add("--encoder", default="dinov2-small", metavar="NAME", help="a frozen one, or its folder")
+    add_device(parser)
+    add_overwrite(parser)

@@ -48,7 +48,7 @@ _EXPORTS = {
     "geojson": (".geojson", as_geojson),
     "svg": (".svg", as_svg),
 }
-_NO_FAULT = ("ok", "too_small", "fragment")
+_NO_FAULT = ("ok", "too_small", "fragment", "broken_shape")  # the last is told by itself
 _PLANE = 600  # pixels a side, in a volume's overlay
 
 
@@ -95,6 +95,8 @@ class Outcome:
     def work(self) -> Work:
         if self.found.mask.ndim == 2 and (kept := self._faults()):
             warnings.warn(f"some objects keep their input outline: {dict(kept)}", stacklevel=1)
+        if self.found.broken:
+            warnings.warn(f"it breaks a promised shape: {self._broken()}.", stacklevel=1)
         labels = self.found.mask if self.saved is None else self.saved
         return Work(
             self.image.suffix_for(replace(self.style or Mask(labels), values=labels)), self._render
@@ -150,6 +152,10 @@ class Outcome:
     def _faults(self) -> Counter[str]:
         return Counter(str(c.status) for c in self.found.contours if c.status not in _NO_FAULT)
 
+    def _broken(self) -> str:
+        found = self.found
+        return "; ".join(f"class {found.name_of(n)} {how}" for n, how in found.broken.items())
+
     def _review_entry(self) -> dict[str, Any]:
         found, flat = self.found, self.found.mask.ndim == 2
         if flat:
@@ -163,6 +169,7 @@ class Outcome:
             "confidence": float(np.nan_to_num(found.confidence)),
             "objects": len(found.objects if flat else objects_in_volume(found)[1]),
             "not_ok": self._faults().total(),
+            "broken": self._broken(),
             "picture": thumbnail(canvas),
             "planes": 1 if flat else 3,
         }

@@ -16,7 +16,7 @@ from tcrefine.cli.flags import (
     or_word,
 )
 from tcrefine.cli.labels_parser import add_evaluate, add_frame, add_reading
-from tcrefine.cli.learning_parser import add_ablate, add_train, add_tune
+from tcrefine.cli.learning_parser import add_ablate, add_suggest, add_train, add_tune
 
 
 def _add_outputs(
@@ -74,6 +74,7 @@ def build_parser() -> ArgumentParser:
             name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
         )
 
+    add_suggest(command("suggest", "choose which images of a folder to label"))
     add_train(train := command("train", "train and tune a model on a folder of labelled data"))
     add_ablate(ablate := command("ablate", "find out whether the curve helps on your data"))
     add_tune(tune := command("tune", "choose a model's options on labelled images"))

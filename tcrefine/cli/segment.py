@@ -13,8 +13,10 @@ from tcrefine._console import say
 from tcrefine.checkpoint import read_checkpoint
 from tcrefine.cli.batch import Command, Job, Work
 from tcrefine.cli.flags import options_of
+from tcrefine.cli.messages import tell
 from tcrefine.cli.outputs import Outcome, check_fits, kinds_of, write_outputs
 from tcrefine.cli.receipts import Kinds, fingerprint
+from tcrefine.inference.intervals import lack_of
 from tcrefine.inference.results import Prediction
 from tcrefine.io.cases import channel_files
 from tcrefine.io.findings import Findings
@@ -44,6 +46,8 @@ def _outcome(model: TCSegmenter, image: Record, result: Prediction) -> Outcome:
         result.instances,
         confidence=result.confidence,
         labels=() if result.instances else model.config.label_values,
+        broken=result.broken,
+        intervals=result.intervals,
     )
     # Never bool, so that one class is written as 0 and 255.
     style = Mask(np.zeros(0, int), coloured=result.coloured, names=result.names)
@@ -107,6 +111,8 @@ def run_segment(arguments: Namespace) -> int:
     checkpoint, options = arguments.checkpoint or "photo", options_of(arguments)
     kinds, device = kinds_of(arguments), choose_device(arguments.device)
     model = TCSegmenter.load(checkpoint, **options).to(device)
+    if arguments.measure and (lack := lack_of(model.config.calibration)):
+        tell("note", lack)
     channels = model.preparation.channels
     cases = (file for path in arguments.images for file in files_in(path, channels=channels))
     parts = {case: channel_files(case, channels) for case in cases}

@@ -9,9 +9,10 @@ from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 from torchvision.transforms.v2 import functional as TF
 
-from tcrefine._types import Ints
+from tcrefine._types import Bools, Ints
 from tcrefine.refiner.imaging.resize import resize
 
+_NARROWEST = 0.2  # of the image, for a view with no object
 _PHOTO_COLOURS = v2.Compose(
     [
         v2.RandomApply([v2.RandomChannelPermutation()], 0.25),
@@ -74,6 +75,24 @@ def frame(
     if chance(0.25):  # a turn blurs a little, as no image in use is
         degrees = 90 * round(degrees / 90)
     return Frame(centre, (max(rows, 1), max(columns, 1)), degrees, mirror and chance(0.5))
+
+
+def frame_beside(objects: Bools, *, mirror: bool) -> Frame | None:
+    """Most of a strip that lies above, below or beside all the `objects`, if one is wide enough."""
+    shape, strips = np.array(objects.shape), []
+    for axis in (0, 1) if objects.any() else ():
+        lines = np.flatnonzero(objects.any(1 - axis))
+        for ends in ((0, lines[0]), (lines[-1] + 1, shape[axis])):
+            if ends[1] - ends[0] >= _NARROWEST * shape[axis]:
+                strips.append(np.where(np.arange(2)[:, None] == axis, ends, np.c_[[0, 0], shape]))
+    if not strips:
+        return None
+    low, high = strips[int(torch.randint(len(strips), ()))].T
+    extent = np.ceil((high - low) * (1 - 0.5 * torch.rand(2).square().numpy())).astype(int)
+    centre = low + extent / 2 + (high - low - extent) * torch.rand(2).numpy()
+    return Frame(
+        (centre[0], centre[1]), (int(extent[0]), int(extent[1])), 0, mirror and chance(0.5)
+    )
 
 
 def recolour_photo(image: Tensor) -> Tensor:

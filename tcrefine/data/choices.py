@@ -11,6 +11,8 @@ from tcrefine.data.facts import Facts, Light
 _LARGE = 0.1  # of the image's side: an object that the whole view shows well
 _OBJECTS_ACROSS = 8  # a tile's side, in objects
 _LARGEST_ZOOM = 2
+_NEAR_CUBIC, _FEWEST_SLICES = 2, 16  # a voxel's longest side over its shortest
+_PATCH, _OBJECT_VOXELS = (56, 48), 14  # the most voxels across and deep; those across an object
 _AIR = -500  # in Hounsfield units, which no other scan reaches
 Choice = dict[str, Any]  # fields of a `Preparation`
 
@@ -115,6 +117,30 @@ def tile_for(
     if side >= _LARGE * max(shape) and not always:
         return None
     return max(round(min(max(_OBJECTS_ACROSS * side, size / _LARGEST_ZOOM), max(shape))), 8)
+
+
+def are_near_cubic(files: Sequence[Facts]) -> bool:
+    """Whether they are scans that show as much across their slices as within them."""
+    spacings = [file.spacing for file in files if file.spacing]
+    return (
+        bool(spacings)
+        and np.median([max(own) / min(own) for own in spacings]) <= _NEAR_CUBIC
+        and bool(np.median([min(file.shape) for file in files]) >= _FEWEST_SLICES)
+    )
+
+
+def patch_for(files: Sequence[Facts], spacing: float, side: int | None) -> tuple[int, int, int]:
+    """A 3D patch: its side and depth in voxels, and the pixels of a slice that its side holds.
+
+    Voxels grow with the objects, so that a patch shows one whole with its surroundings.
+    """
+    zoom = max(object_side(files, spacing) / _OBJECT_VOXELS, 1)
+    thickness = np.median(
+        [file.shape[2] * file.spacing[2] / spacing for file in files if file.spacing]
+    )
+    lengths = np.array([np.prod(shape_of(files, spacing)) ** 0.5, thickness]) / zoom
+    own, depth = np.minimum(8 * np.ceil(lengths / 8), _PATCH).astype(int).tolist()
+    return side or own, depth, round((side or own) * zoom)
 
 
 def usual_for(files: Sequence[Facts]) -> tuple[float, ...]:

@@ -10,12 +10,14 @@ from skimage import measure
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.data.pairs import Labelled
 from tcrefine.io.values.labels import IGNORE, distinct
+from tcrefine.io.values.resizing import resize_planes
 from tcrefine.networks.intensities import span_and_noise
 from tcrefine.networks.mosaics import roughness
 
 Key = int | str  # a class: its name or, with none, its label
 MOST_CLASSES = 100
 _SLICES, _SIDE = 8, 1024  # that are looked at
+_GLIMPSE = 32  # pixels a side
 
 
 class ClassFacts(NamedTuple):
@@ -55,6 +57,7 @@ class Facts(NamedTuple):
     touching: bool  # whether two labels meet
     void: bool
     undrawn: int
+    glimpse: Floats  # its detail at a small size, as a unit vector; near-equal images share it
     notes: tuple[str, ...] = ()
 
     @property
@@ -99,6 +102,13 @@ def _side(labels: Array) -> float:
         if sides.size
         else np.nan
     )
+
+
+def _glimpse(image: Array) -> Floats:
+    grey = np.nan_to_num(image.mean(2, dtype=np.float32), posinf=0, neginf=0)
+    small = resize_planes(grey, (_GLIMPSE, _GLIMPSE)).astype(np.float64)
+    detail = (small - ndimage.gaussian_filter(small, 2)).ravel()
+    return np.asarray(detail / max(np.linalg.norm(detail), 1e-30), np.float16)
 
 
 def _class_facts(label: int, own: Bools) -> ClassFacts:
@@ -152,4 +162,5 @@ def facts_of(found: Labelled, *, instances: bool) -> Facts:
         bool((ndimage.maximum_filter(objects, (2, 2, 1)) > lowest).any()),
         found.void,
         found.undrawn,
+        _glimpse(values[::step, ::step, values.shape[2] // 2]),
     )

@@ -10,10 +10,12 @@ import numpy as np
 from skimage import measure
 from tqdm import tqdm
 
+from tcrefine.checkpoint import Location
 from tcrefine.data.doubts import check_rims, doubts_about
 from tcrefine.data.facts import MOST_CLASSES, Facts, Key, facts_of
 from tcrefine.data.meaning import SEVERAL, Ignore, Meaning, meaning_of
 from tcrefine.data.pairs import Labelled, Pair, pairs_in, read_pair
+from tcrefine.data.subjects import subjects_of
 from tcrefine.io.correcting import is_untouched
 from tcrefine.io.folders import labelled_folders, labels_in
 from tcrefine.io.formats import bare_name
@@ -38,6 +40,8 @@ class Inventory:
     ignore: Ignore  # as a run's settings record it
     meaning: Meaning
     notes: list[str]
+    subjects: dict[Pair, int]  # files with one number show one subject
+    folds: Sequence[list[Pair]] = ()  # with no val: parts of train, each held out of one model
     axis: int | None = None  # that volumes are cut across; None is each one's coarsest
 
     @property
@@ -59,6 +63,11 @@ class Inventory:
         keys = self.keys or {key for file in self.facts.values() for key in file.keys}
         named = len(keys) == max(len(self.keys), 1) and any(isinstance(key, str) for key in keys)
         return tuple(map(str, keys)) if named else None
+
+    @property
+    def held_out(self) -> list[Pair]:
+        """The files that tune a model, and give its score."""
+        return self.splits.get("val") or [pair for fold in self.folds for pair in fold]
 
     def facts_in(self, split: str) -> list[Facts]:
         return [self.facts[pair] for pair in self.splits[split]]
@@ -103,6 +112,10 @@ def _folders(root: Path) -> dict[str, Path]:
         if name in inside
     }
     return found if "train" in found else {"train": root}
+
+
+def labelled_images(root: Path) -> list[Path]:
+    return [pair.image for folder in _folders(root).values() for pair in pairs_in(folder)[0]]
 
 
 def _paired(root: Path, problems: dict[Path, str], notes: list[str]) -> dict[str, list[Pair]]:
@@ -198,6 +211,7 @@ def take_inventory(
     frame: str = "auto",
     axis: int | None = None,
     only: str | None = None,
+    groups: Location | None = None,
 ) -> Inventory:
     """Read every pair, and raise one error that lists all the bad ones.
 
@@ -238,6 +252,8 @@ def take_inventory(
     if ignore == "auto" and any(len(f.keys) > 1 and max(f.keys.values()) == VOID for f in files):
         ignore = None
     notes += doubts_about(files, classes=len(classes) + 1, instances=meaning.instances)
+    subjects, more = subjects_of(found, groups)
+    keys, labels = (*classes,), (*classes.values(),)
     return Inventory(
-        root, splits, found, (*classes,), (*classes.values(),), ignore, meaning, notes, axis
+        root, splits, found, keys, labels, ignore, meaning, notes + more, subjects, axis=axis
     )

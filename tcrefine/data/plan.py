@@ -1,21 +1,28 @@
-"""The plan: every choice that a run makes from its data, each with the flag that overrules it."""
+"""The plan: every choice that a run makes from its data."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+from tcrefine._types import Array
 from tcrefine.data import augment, choices
-from tcrefine.data.inventory import Inventory
+from tcrefine.data.inventory import Inventory, some
 from tcrefine.data.views import Augmentation
+from tcrefine.geometry.shapes import Nesting, Shapes, nesting_in, shapes_in
 from tcrefine.networks.config import BackboneConfig
-from tcrefine.networks.hub import DEFAULT_ENCODER, FROZEN_SIZE, frozen_names, short_names
+from tcrefine.networks.hub import DEFAULT_ENCODER, FROZEN_SIZE, frozen_names
 from tcrefine.networks.preparation import Preparation, check_number
+from tcrefine.networks.unet3d import UNET_3D
+from tcrefine.refiner.options import checked_options
 
 FAST_ENCODER = "tu-resnet18"
 _INSTANCE_ENCODER = "facebook/sam2.1-hiera-tiny"  # many tiles, in which edges are what counts
 _VIEWS_OF_INSTANCES = 3  # times as many
 _LARGEST_SIZE = 2048
 _BATCH_SIZE = 4
+_STEPS_IN_3D = 2000
+_EMPTY_VIEWS = 0.12
 _SLICES_PER_SCAN = 20  # that are worth an image each
 
 
@@ -38,6 +45,8 @@ _STEPS, _FROZEN_STEPS, _VIEWS = (
 
 
 def _steps_for(encoder: str, worth: float) -> int:
+    if encoder == UNET_3D:
+        return _STEPS_IN_3D
     return (_FROZEN_STEPS if frozen_names(encoder) else _STEPS)(worth)
 
 
@@ -51,6 +60,8 @@ class Overrides(NamedTuple):
     intensities: str | None = None
     mirror: bool | None = None
     pretrained: bool = True
+    nested: Mapping[Any, Sequence[Any]] | None = None  # by the masks' labels or names
+    any_shape: bool = False  # whether to promise nothing about components and holes
 
 
 class Start(NamedTuple):
@@ -58,6 +69,7 @@ class Start(NamedTuple):
 
     config: BackboneConfig
     frozen: bool  # its whole network
+    nested: Nesting | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +83,7 @@ class Plan:
     steps: int
     batch_size: int
     worth: float  # the training set, in images that each fill a view
+    shapes: Shapes
 
     @property
     def size(self) -> int:
@@ -100,47 +113,8 @@ class Plan:
         worth = self.worth * (1 + files / len(self.data.splits["train"]))
         return replace(self, worth=worth, steps=steps or _steps_for(self.encoder, worth))
 
-    def _rows(self) -> list[tuple[str, str, str]]:
-        data, prepared, start = self.data, self.preparation, self.start
-        counts = ", ".join(f"{len(pairs)} {name}" for name, pairs in data.splits.items())
-        classes = ", ".join(map(str, data.class_names or data.shown_labels)) or "one object"
-        classes = "instances" if data.instances else f"background and {classes}"
-        mirrored = "mirrored too" if self.style.mirror else "never mirrored"
-        weights = "ImageNet weights" if self.pretrained else "random weights"
-        network = f"DeepLabv3+ on {short_names(self.encoder)}" + (
-            ", frozen" if self.is_frozen else f", from {weights}"
-        )
-        if start:
-            network = "the one given, " + ("frozen" if start.frozen else "fine-tuned")
-        channels = f"all {prepared.channels}" if prepared.channels else "as three colours"
-        intensities = {
-            "display": "each scan's own range" if self.scans else "as displayed",
-            "own": "each file's own range",
-            "fixed": "fixed, "
-            + ", ".join(f"{low:.6g} to {high:.6g}" for low, high in prepared.span[:3]),
-        }[prepared.intensities]
-        held = f"tiles of {self.style.tile} px" if self.style.tile else "the whole image"
-        held += f" of {prepared.spacing:.3g} mm" if prepared.spacing else ""
-        return [
-            ("data", f"{counts} ({'volumes' if self.scans else 'images'})", "--labels"),
-            ("classes", classes, "--binary, --instances"),
-            ("network", network, "--encoder, --from"),
-            ("channels", channels, ""),
-            ("values", intensities, "--intensities"),
-            ("scale", f"{held}, seen at {self.size} px", "--tile, --size"),
-            ("views", mirrored, "--mirror, --no-mirror"),
-            ("training", f"{self.steps} steps of {self.batch_size}", "--steps"),
-        ]  # fmt: skip
-
-    def __str__(self) -> str:
-        lines = [
-            f"  {name:9}{text}" + f"  [{flags}]" * bool(flags) for name, text, flags in self._rows()
-        ]
-        return "\n".join(["Plan", *lines, *(f"  note     {note}" for note in self.data.notes)])
-
 
 def _size(data: Inventory, overrides: Overrides, start: Start | None, encoder: str) -> int:
-    check_number("size (--size)", overrides.size, 1, _LARGEST_SIZE)
     if size := overrides.size or (start and start.config.preparation.size):
         return size
     if frozen_names(encoder):
@@ -150,18 +124,23 @@ def _size(data: Inventory, overrides: Overrides, start: Start | None, encoder: s
 
 
 def _preparation(
-    data: Inventory, overrides: Overrides, start: Start | None, size: int
+    data: Inventory, overrides: Overrides, start: Start | None, encoder: str
 ) -> tuple[Preparation, int | None]:
     """And the tile that training views hold."""
     files, given = data.facts_in("train"), start.config.preparation if start else None
+    size, depth = _size(data, overrides, start, encoder), given.depth if given else None
     if start and given and start.frozen:  # it stays as it is, and is trained for at its own scale
         kept = replace(given, size=overrides.size or given.size, window=None)
         return kept, kept.tile or (None if kept.size else size)
     spacing = choices.spacing_for(files)
     if spacing and given and given.spacing:
         spacing, tile = given.spacing, given.tile or (size if given.size is None else None)
+    elif spacing and encoder == UNET_3D:
+        size, depth, tile = choices.patch_for(files, spacing, overrides.size)
     else:
         tile = None
+    if encoder == UNET_3D and (data.instances or not spacing or overrides.tile == "none"):
+        raise ValueError(f"{UNET_3D} finds classes in tiles of scans. Choose another --encoder.")
     tile = tile or choices.tile_for(files, size, spacing, always=data.instances or bool(spacing))
     if overrides.tile == "none" and data.instances:
         raise ValueError("Instances are found in tiles. Give --tile a number of pixels.")
@@ -180,8 +159,9 @@ def _preparation(
         spacing=spacing,
         usual=() if tile or spacing or overrides.tile else choices.usual_for(files),
         three_planes=bool(spacing and given and given.three_planes),
-        neighbours=given.neighbours if given else True,
+        neighbours=given.neighbours if given else depth is None,
         axis=data.axis,
+        depth=depth,
     ), tile
 
 
@@ -198,28 +178,90 @@ def _style(
     recolour = augment.recolour_scan if scans else augment.relight
     if preparation.intensities == "fixed":  # the values themselves carry the meaning
         recolour = augment.add_noise
+    if preparation.depth:
+        return Augmentation(size, tile, mirror, 15, 1.2, recolour)
     if scans:
         return Augmentation(size, tile, mirror, 20, 1.25, recolour)
     # Many small objects are seen from above, and have no way up.
-    return Augmentation(size, tile, mirror, 180 if tile and mirror else 28, 1.35, recolour)
+    turn, empty = 180 if tile and mirror else 28, 0 if tile else _EMPTY_VIEWS
+    return Augmentation(size, tile, mirror, turn, 1.35, recolour, empty)
+
+
+def _encoder(data: Inventory, overrides: Overrides, start: Start | None) -> str:
+    if start and overrides.encoder:
+        raise ValueError("A model to start from brings its own encoder. Leave --encoder out.")
+    if given := start.config.encoder if start else overrides.encoder:
+        return given
+    if not (data.instances or overrides.tile == "none") and choices.are_near_cubic(
+        data.facts_in("train")
+    ):
+        return UNET_3D
+    if not overrides.pretrained:
+        return FAST_ENCODER
+    return _INSTANCE_ENCODER if data.instances else DEFAULT_ENCODER
+
+
+def _given_nesting(data: Inventory, nested: Mapping[Any, Sequence[Any]]) -> dict[int, list[int]]:
+    numbers = {
+        str(name): n for own in (data.shown_labels, data.keys) for n, name in enumerate(own, 1)
+    }
+    if unknown := [n for outer in nested for n in (outer, *nested[outer]) if str(n) not in numbers]:
+        raise ValueError(
+            f"--nested names the class {unknown[0]}, but the masks hold "
+            f"{some([*map(str, data.keys)]) or 'a single class'}. Use their labels or names."
+        )
+    found = {numbers[str(outer)]: [numbers[str(n)] for n in nested[outer]] for outer in nested}
+    checked_options({"nested": found})
+    return found
+
+
+def _shapes(data: Inventory, overrides: Overrides, start: Start | None, tile: int | None) -> Shapes:
+    def masks() -> Iterator[Array]:
+        return (data.read(pair).labels for pair in data.splits["train"])
+
+    nested: Nesting
+    classes = max(data.classes, 2)
+    if overrides.nested is not None:
+        nested = _given_nesting(data, overrides.nested)
+    elif start and start.nested and start.config.classes == data.classes:
+        nested = start.nested
+    else:
+        nested = nesting_in(masks(), classes)
+    if overrides.any_shape or data.instances:
+        return Shapes(nested)
+    shapes = shapes_in(masks(), classes, nested)
+    # A model of tiles serves pictures of any size, and a larger one holds more objects.
+    return (
+        shapes._replace(connected=()) if tile and not data.facts_in("train")[0].spacing else shapes
+    )
 
 
 def make_plan(data: Inventory, overrides: Overrides, start: Start | None = None) -> Plan:
     """It depends on the data alone, and not on the device."""
-    if start and overrides.encoder:
-        raise ValueError("A model to start from brings its own encoder. Leave --encoder out.")
     check_number("steps", overrides.steps, 1, 2**31)
-    default = _INSTANCE_ENCODER if data.instances else DEFAULT_ENCODER
-    encoder = overrides.encoder or (default if overrides.pretrained else FAST_ENCODER)
-    encoder = start.config.encoder if start else encoder
-    size, files = _size(data, overrides, start, encoder), data.facts_in("train")
-    preparation, tile = _preparation(data, overrides, start, size)
+    check_number("size (--size)", overrides.size, 1, _LARGEST_SIZE)
+    encoder, files = _encoder(data, overrides, start), data.facts_in("train")
+    preparation, tile = _preparation(data, overrides, start, encoder)
+    size = preparation.size or _size(data, overrides, start, encoder)
     worth = len(files) * (_SLICES_PER_SCAN if files[0].spacing else 1.0)
     worth *= (
         max(math.prod(choices.shape_of(files, preparation.spacing)) / tile**2, 1) if tile else 1
     )
     steps = overrides.steps or _steps_for(encoder, worth)
     style = _style(data, overrides, preparation, size, tile)
+    batch_size, shapes = (
+        1 if preparation.depth else _BATCH_SIZE,
+        _shapes(data, overrides, start, tile),
+    )
     return Plan(
-        data, encoder, overrides.pretrained, start, preparation, style, steps, _BATCH_SIZE, worth
+        data,
+        encoder,
+        overrides.pretrained,
+        start,
+        preparation,
+        style,
+        steps,
+        batch_size,
+        worth,
+        shapes,
     )

@@ -1,5 +1,6 @@
-"""Holding out `val` and `test`, and choosing the files to train on."""
+"""Choosing the files to train on, and those to hold out: `val` and `test`, or folds."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -10,7 +11,8 @@ from tcrefine.data.inventory import Inventory, some
 from tcrefine.data.pairs import Pair
 
 SPLITS = ("train", "val", "test")
-_HELD_OUT = 0.2
+_TEST_SHARE = 0.2
+_FOLDS, _ENOUGH = 3, 48  # with more held-out files than that, further folds are not trained
 
 
 def _classes(data: Inventory, pairs: Collection[Pair]) -> set[Key]:
@@ -18,49 +20,53 @@ def _classes(data: Inventory, pairs: Collection[Pair]) -> set[Key]:
     return keys if data.keys or not keys else {1}
 
 
-def _held_out(
-    data: Inventory, pool: list[Pair], split: str, most: int, trained: Collection[str]
-) -> list[Pair]:
-    """Each image draws its lot from a hash of its pixels.
+def _unseen_subjects(
+    data: Inventory, pool: list[Pair], trained: Collection[str]
+) -> list[list[Pair]]:
+    """The files of each subject that no model was `trained` on, in an order that pixels fix."""
+    groups = defaultdict[int, list[Pair]](list)
+    for pair in sorted(pool, key=lambda pair: data.facts[pair].image):
+        groups[data.subjects[pair]].append(pair)
+    return [own for own in groups.values() if not any(data.facts[p].mark in trained for p in own)]
 
-    So equal frames stay together, and more files or other names change no image's side. Only the
-    mending of a bad draw depends on the others: `pool` keeps every class, and the held-out images
-    show an object and number at `most` so many.
-    """
-    groups: dict[float, list[Pair]] = {}
-    for pair in pool:
-        lot = int(data.facts[pair].mark, 16) / 16**8
-        groups.setdefault(lot if split == "val" else 1 - lot, []).append(pair)
-    held: list[Pair] = []
 
-    def may_go(group: list[Pair]) -> bool:
-        rest = set(pool) - {*held, *group}
-        needed, left = _classes(data, group), bool(rest)
-        for pair in rest:
-            if not (needed := needed - _classes(data, [pair])):
-                break
-        return left and not needed and group[0] not in held
-
-    lots = sorted(
-        groups, key=lambda lot: (any(data.facts[p].mark in trained for p in groups[lot]), lot)
-    )
-    for lot in lots:
-        fresh = not any(data.facts[pair].mark in trained for pair in groups[lot])
-        if lot < _HELD_OUT and fresh and len(held) < most and may_go(groups[lot]):
-            held += groups[lot]
-    if not _classes(data, held):
-        spare = [groups[lot] for lot in lots]
-        spare = [g for g in spare if _classes(data, g)] + spare * (not held)
-        # Copies of a single image cannot be kept apart, and a note says so.
-        held += next((group for group in spare if may_go(group)), [] if held else pool[:1])
+def _test(data: Inventory, pool: list[Pair], trained: Collection[str]) -> list[Pair]:
+    """A fifth of the files, which show an object, and without which `pool` keeps every class."""
+    groups, held = _unseen_subjects(data, pool, trained), list[Pair]()
+    first = [own for own in groups if _classes(data, own)][:1]
+    for group in first + [own for own in groups if own not in first]:
+        if len(held) < _TEST_SHARE * len(pool):
+            rest = set(pool) - {*held, *group}
+            held += group if rest and _classes(data, group) <= _classes(data, rest) else []
+    if not held:
+        raise ValueError(
+            "No subject can be held out for scoring. Give labelled files of another one, or say "
+            "with --groups which files belong together."
+        )
     return sorted(held)
+
+
+def _folds(data: Inventory, trained: Collection[str]) -> list[list[Pair]]:
+    """Subjects are dealt out, the largest first and then by their classes, so folds are alike."""
+    pool = data.splits["train"]
+    groups = _unseen_subjects(data, pool, trained)
+    folds = [list[Pair]() for _ in range(max(_FOLDS, len(pool) // _ENOUGH))]
+    for group in sorted(groups, key=lambda own: (-len(own), sorted(map(str, _classes(data, own))))):
+        min(folds, key=len).extend(group)
+    used: list[list[Pair]] = []
+    for fold in folds:
+        rest = set(pool) - set(fold)
+        # A model of a few leftovers says nothing about one of all the files.
+        fair = fold and 3 * len(rest) >= len(pool) and _classes(data, rest)
+        if fair and sum(map(len, used)) < _ENOUGH:
+            used.append(sorted(fold))
+    return used
 
 
 def _chosen(data: Inventory, pool: list[Pair], labels: int | None, seed: int) -> list[Pair]:
     if labels is not None and labels > len(pool):
         raise ValueError(
-            f"--labels is {labels}, but only {len(pool)} are left for training. Lower it, or give "
-            "held-out data in val/ and test/."
+            f"--labels is {labels}, but only {len(pool)} are left for training. Lower it."
         )
     order = np.random.default_rng(0).permutation(len(pool))[
         np.random.default_rng(seed).permutation(len(pool))
@@ -75,16 +81,11 @@ def _chosen(data: Inventory, pool: list[Pair], labels: int | None, seed: int) ->
 
 def _noted(data: Inventory) -> Inventory:
     train = data.splits["train"]
-    images, notes = {data.facts[pair].image for pair in train}, []
-    for split in [name for name in data.splits if name != "train"]:
-        if copies := [p.image.name for p in data.splits[split] if data.facts[p].image in images]:
-            notes.append(
-                f"In {split}, {some(copies)} are copies of training images, and flatter it."
-            )
-        if not _classes(data, data.splits[split]):
-            notes.append(
-                f"Every mask in {split} is empty, so its scores say little. Give it an object."
-            )
+    notes = [
+        f"Every mask in {split} is empty, so its scores say little. Give it an object."
+        for split, pairs in data.splits.items()
+        if pairs and not _classes(data, pairs)
+    ]
     if not _classes(data, train):
         raise ValueError("Every mask in train is empty. Move a file with an object there.")
     if missing := [str(key) for key in data.keys if key not in _classes(data, train)]:
@@ -94,28 +95,34 @@ def _noted(data: Inventory) -> Inventory:
     return data.noting(*notes)
 
 
+def kept_apart(data: Inventory) -> Inventory:
+    """Without the files of `val` and `test` whose subject is in an earlier split."""
+    splits, seen, notes = {}, set[int](), []
+    for name in (name for name in SPLITS if name in data.splits):
+        splits[name] = [pair for pair in data.splits[name] if data.subjects[pair] not in seen]
+        if leaked := [p.image.name for p in data.splits[name] if data.subjects[p] in seen]:
+            notes.append(
+                f"In {name}, {some(leaked)} are copies of files that the model learns from, or "
+                "show their subject, so they are not scored. --groups overrules that."
+            )
+        seen |= {data.subjects[pair] for pair in splits[name]}
+    return replace(data, splits=splits).noting(*notes)
+
+
 def with_split(
     data: Inventory, labels: int | None, seed: int, *, test: bool, trained: Collection[str] = ()
 ) -> Inventory:
-    """Hold out the sets that are missing, whatever the `seed`, and choose `labels` of the rest.
+    """Choose `labels` training files by the `seed`. With no `val`, they are cut into folds too.
 
-    Files that an earlier model was `trained` on are held out only if no others can be.
+    Files that an earlier model was `trained` on are never held out.
     """
-    splits = dict(data.splits)
-    if test and "test" not in splits and "val" in splits:
-        splits["test"] = splits.pop("val")
-    pool, missing = splits["train"], [name for name in SPLITS[1 : 2 + test] if name not in splits]
-    if len(pool) <= len(missing):
-        raise ValueError(
-            f"{len(pool)} labelled file(s) cannot be split for training and {' and '.join(missing)}"
-            f". Give at least {len(missing) + 1}."
-        )
-    most = len(pool) // (len(missing) + 1)
-    for name in missing:
-        splits[name] = _held_out(data, pool, name, most, trained)
-        pool = sorted(set(pool) - set(splits[name]))
-    splits["train"] = _chosen(data, pool, labels, seed)
-    return _noted(replace(data, splits={name: splits[name] for name in SPLITS if name in splits}))
+    splits = {"val": list[Pair](), **data.splits}
+    if test and not splits.get("test"):
+        splits["test"], splits["val"] = splits["val"] or _test(data, splits["train"], trained), []
+        splits["train"] = sorted(set(splits["train"]) - set(splits["test"]))
+    splits["train"] = _chosen(data, splits["train"], labels, seed)
+    data = _noted(replace(data, splits={name: splits[name] for name in SPLITS if name in splits}))
+    return data if splits["val"] else replace(data, folds=_folds(data, trained))
 
 
 def with_names(data: Inventory, names: Mapping[str, Collection[str]]) -> Inventory | None:

@@ -19,7 +19,7 @@ from tcrefine.io.values.labels import IGNORE
 from tcrefine.io.values.resizing import resize_labels, resize_planes
 from tcrefine.networks.preparation import Preparation, Stack, across
 
-_CACHE_BYTES = 2**30
+CACHE_BYTES = 2**30
 _FINE_ENOUGH = 2  # a kept image's pixels for each of a view's
 _AT_CONTACT = 0.25  # what is left of a pixel where two instances touch
 Reader = Callable[[], Labelled]
@@ -47,6 +47,7 @@ class Augmentation(NamedTuple):
     turn: float = 28.0  # degrees
     zoom: float = 1.35
     recolour: Callable[[Tensor], Tensor] = augment.relight
+    empty: float = 0.0  # the share of views that are cut from beside the objects
 
 
 class _Sheets(NamedTuple):
@@ -107,7 +108,7 @@ class Views(Dataset[Sample]):
             style,
         )
         self.instances, self.guesses = instances, guesses
-        self._kept = LRUCache[tuple[int, int], _Sheets](_CACHE_BYTES, _size_of)
+        self._kept = LRUCache[tuple[int, int], _Sheets](CACHE_BYTES, _size_of)
         self.places = [(number, 2, 0) for number in range(len(readers))]
         if scans:
             axes = (2, 0, 1) if style and preparation.three_planes else (2,)
@@ -159,14 +160,20 @@ class Views(Dataset[Sample]):
     def _sheets(self, number: int, axis: int) -> _Sheets:
         if (found := self._kept.get((number, axis))) is None:
             found = self._read(number, axis)
-            if _size_of(found) <= _CACHE_BYTES:
+            if _size_of(found) <= CACHE_BYTES:
                 self._kept[number, axis] = found
         return found
 
     def _frame(self, labels: Array, scale: float) -> augment.Frame:
-        """The whole image; or a tile, which is mostly around an object."""
+        """The whole image, or a part with no object; or a tile, which is mostly around one."""
         assert self.style is not None
         style, shape = self.style, np.array(labels.shape, float)
+        if (
+            style.empty
+            and augment.chance(style.empty)
+            and (beside := augment.frame_beside(labels != 0, mirror=style.mirror))
+        ):
+            return beside
         extent = shape if style.tile is None else np.full(2, style.tile * scale)
         centre = shape * torch.rand(2).numpy()
         if augment.chance(0.7) and len(inside := np.flatnonzero(labels > 0)):

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 from skimage.draw import polygon2mask
 
 from tcrefine._types import Array, Floats
@@ -17,6 +18,8 @@ from tcrefine.refiner.postprocess import ridges
 _SOFTER = 2.0  # a network is far too sure of itself; this divides its logits
 _UNSEEN = 0.35  # the weight of an outline's unseen length, over the square root of its area
 _UNHEARD_OF = 0.25
+_POSSIBLE = 0.25  # the probability from which a place may hold a missed object
+_JUDGED = 4_000_000  # the most pixels that are searched for those
 _ROOM = 0.25  # of a contour's box, on each side
 
 
@@ -47,15 +50,30 @@ def _supported(contour: Contour, support: Floats) -> float:
     return math.exp(-_UNSEEN * unseen / math.sqrt(max(contour.area, 1)))
 
 
-def confidence_of(contours: list[Contour], probability: Floats, config: BackboneConfig) -> float:
-    """The mean over a result's contours, by their areas.
+def _found_share(mask: Array, chance: Floats) -> float:
+    """The Dice to expect if the likely objects that the mask leaves out are real."""
+    step = math.ceil((mask.size / _JUDGED) ** (1 / mask.ndim))
+    inside, chance = mask[np.s_[::step,] * mask.ndim] > 0, chance[np.s_[::step,] * mask.ndim]
+    parts, count = ndimage.label(inside | (chance > _POSSIBLE))
+    is_left_out = np.bincount(parts[inside], minlength=count + 1) == 0
+    missed = float(chance[is_left_out[parts] & (parts > 0)].sum())
+    return 1 - missed / max(2 * np.count_nonzero(inside) + missed, 1)
+
+
+def confidence_of(
+    mask: Array, contours: list[Contour], probability: Floats, config: BackboneConfig
+) -> float:
+    """The mean over a result's contours, by their areas, less for what was dropped or missed.
 
     For an empty result, it is how sure the network is of its most doubtful pixel. That is
     worth little if no training file was empty.
     """
-    if contours:
-        areas = [max(contour.area, 1) for contour in contours]
-        return float(np.average([contour.confidence for contour in contours], weights=areas))
+    if judged := [contour for contour in contours if not math.isnan(contour.confidence)]:
+        areas = [max(contour.area, 1) for contour in judged]
+        mean = float(np.average([contour.confidence for contour in judged], weights=areas))
+        return mean * _found_share(
+            mask, 1 - probability[..., 0] if config.classes > 1 else probability
+        )
     top = (probability[..., 1:] if config.classes > 1 else probability).max()
     sureness = float(np.clip(1 - _softened(np.asarray(top)) / 0.5, 0, 1))
     return sureness * (_UNHEARD_OF if config.never_empty else 1)

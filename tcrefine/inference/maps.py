@@ -31,6 +31,7 @@ class View(NamedTuple):
 
     image: Tensor  # (1, channels, H, W) in [0, 1]
     logits: Tensor | None = None  # (1, C, H, W), to use in place of the network's
+    features: Tensor | None = None  # with those, (1, channels, H, W) in place of its features
 
     @property
     def pixels(self) -> int:
@@ -73,8 +74,8 @@ def _corrects(pipeline: Pipeline) -> bool:
 
 
 def _once(pipeline: Pipeline, views: Sequence[View], options: Options) -> list[Maps]:
-    given = [NetworkOutput(view.logits, None) for view in views if view.logits is not None]
-    needs_network = pipeline.refiner.features or not given
+    given = [NetworkOutput(v.logits, v.features) for v in views if v.logits is not None]
+    needs_network = not given or (pipeline.refiner.features and given[0].features is None)
     outputs = pipeline.run([view.image for view in views]) if needs_network else given
     found = []
     for view, output in zip(views, outputs, strict=True):

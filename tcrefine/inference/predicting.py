@@ -5,8 +5,9 @@
 | preprocess into slices | `slices.py`, and `scans.py` for what needs a whole volume |
 | run the network and predict the cost | `maps.py`; a large image goes in `blocks.py` |
 | post-process the logits, and solve for the curves | `solving.py` |
-| judge the result | `confidence.py` |
 | restore it to the file's grid and labels | `slices.py`, and here |
+| enforce the promised shapes | `promises.py` |
+| judge the result | `confidence.py`, `intervals.py` |
 """
 
 import math
@@ -18,16 +19,19 @@ from typing import Any
 
 import numpy as np
 
-from tcrefine.geometry.enclosure import with_rings
+from tcrefine.geometry.shapes import Shapes
 from tcrefine.inference.blocks import in_blocks
 from tcrefine.inference.confidence import confidence_of, with_confidence
+from tcrefine.inference.intervals import intervals_of
 from tcrefine.inference.maps import maps_of
 from tcrefine.inference.pipeline import Pipeline
+from tcrefine.inference.promises import promised
 from tcrefine.inference.results import MAPS, Prediction
 from tcrefine.inference.scans import keep_main_cluster, link_instances, surveyed
 from tcrefine.inference.slices import Slices, preprocess
 from tcrefine.inference.solving import solve
 from tcrefine.io.records import Record
+from tcrefine.metrics.measures import Scale
 from tcrefine.networks.config import BackboneConfig
 from tcrefine.refiner.options import Options
 
@@ -62,6 +66,14 @@ def _each_slice(
                 yield with_confidence(solve(pipeline, maps, options), maps)
 
 
+def _scale(record: Record) -> Scale:
+    """In the axes of the record's file, but with a volume's slices last."""
+    if record.affine is None:
+        return Scale.of(record)
+    order = [*np.delete(range(3), record.slice_axis), record.slice_axis]
+    return Scale(record.affine[:3, order], "mm")
+
+
 def _restored(
     config: BackboneConfig, slices: Slices, parts: list[Prediction], options: Options
 ) -> Prediction:
@@ -75,17 +87,26 @@ def _restored(
     for name in MAPS:
         planes = [getattr(part, name) for part in parts]
         maps[name] = slices.restored(np.stack(planes, 2) if is_volume else planes[0])
-    maps["mask"] = with_rings(maps["mask"], options.nested or {})  # resampling can open a thin one
+        for part in parts:  # so that a large volume is not held twice
+            setattr(part, name, None)
     if config.classes > 1 and slices.shape != slices.resampled:  # beyond the window is background
         maps["probability"][..., 0] = 1 - maps["probability"][..., 1:].sum(-1)
+    is_mosaic = slices.tile and not config.preparation.tile
+    shapes = Shapes(options.nested or {}, () if is_mosaic else config.connected, config.solid)
+    enlarged = [[slices.enlarged(contour) for contour in part.contours] for part in parts]
+    maps["mask"], by_slice, broken = promised(maps["mask"], enlarged, shapes)
+    contours = [slices.placed(contour, n) for n, own in enumerate(by_slice) for contour in own]
+    mask, probability = maps["mask"], maps["probability"]
     maps = {name: record.as_stored(values) for name, values in maps.items()}
-    contours = [slices.placed(c, n) for n, part in enumerate(parts) for c in part.contours]
     return Prediction(
         **maps,
         contours=sorted(contours, key=lambda contour: contour.slice or 0),
-        confidence=confidence_of(contours, maps["probability"], config),
+        confidence=confidence_of(mask, contours, probability, config),
         affine=record.affine,
         slice_axis=record.slice_axis if is_volume else None,
+        broken=broken,
+        intervals=intervals_of(mask, probability, shapes.nested, config.calibration),
+        scale=_scale(record),
     )
 
 
@@ -130,4 +151,6 @@ def with_labels(config: BackboneConfig, result: Prediction) -> Prediction:
         contours=[replace(c, label=int(values[c.label])) for c in result.contours],
         coloured=config.coloured,
         names=dict(zip(values[1:].tolist(), config.names or (), strict=False)),
+        broken={int(values[label]): how for label, how in result.broken.items()},
+        intervals={(*values[[*own]].tolist(),): ends for own, ends in result.intervals.items()},
     )

@@ -1,12 +1,15 @@
 """What the NumPy entry points return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from tcrefine._types import Array, Floats
 from tcrefine.geometry.contours import Contour
+from tcrefine.io.findings import Findings
+from tcrefine.metrics.measures import Scale
+from tcrefine.metrics.totals import Row, totals
 
 
 @dataclass(eq=False)
@@ -42,6 +45,10 @@ class Prediction:
         path: The file that was read; None for an array.
         affine: For a volume, the 4 x 4 matrix from its voxel indices to millimetres (RAS).
         slice_axis: For a volume, the axis across which it was cut into slices.
+        broken: By label, how a class breaks a shape that the model promises. Mostly it is empty.
+        intervals: By the labels of a class or a nested region, the 90% interval of its number of
+            pixels or voxels. `totals` has them in the file's units.
+        scale: The size of those, with a volume's slices on the last axis.
     """
 
     mask: Array
@@ -56,6 +63,17 @@ class Prediction:
     path: Path | None = None
     affine: Floats | None = None
     slice_axis: int | None = None
+    broken: dict[int, str] = field(default_factory=dict)
+    intervals: dict[tuple[int, ...], tuple[float, float]] = field(default_factory=dict)
+    scale: Scale | None = None
+
+    @property
+    def totals(self) -> list[Row]:
+        """Its rows of `totals.csv`: each class's `area` or `volume_ml`, with any interval."""
+        assert self.scale is not None
+        mask = self.mask if self.slice_axis is None else np.moveaxis(self.mask, self.slice_axis, 2)
+        found = Findings(mask, (), self.names, self.coloured, self.instances)
+        return totals(replace(found, intervals=self.intervals), self.scale)
 
 
 MAPS = ("mask", "probability", "start", "network")  # a prediction's arrays

@@ -1,10 +1,12 @@
-"""What a model may do with a volume as a whole: locate its organ, vote in three planes, link."""
+"""What a model may do with a volume as a whole: see it in 3D or three planes, find its organ."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
@@ -20,8 +22,10 @@ from tcrefine.networks.intensities import normalise_scan
 from tcrefine.networks.preparation import across
 from tcrefine.refiner.imaging.logits import margins
 from tcrefine.refiner.imaging.resize import resize
+from tcrefine.refiner.imaging.tiles import even_spans
 
 _SCOUT_MM = 5.0
+_OVERLAP = 0.4  # of a patch, at least
 _NEAR = 9  # voxels
 # One plane's logits. It may not outvote the others, least of all by missing a small piece.
 _VOTE_RANGE = (-4.0, 10.0)
@@ -85,8 +89,35 @@ def _voted(pipeline: Pipeline, slices: Slices, pixel: float, thickness: float) -
     return replace(slices, logits=torch.stack(votes).clamp(*_VOTE_RANGE).mean(0))
 
 
+def seen_in_3d(pipeline: Pipeline, slices: Slices) -> Slices:
+    """With the logits and features of a 3D network, which is run on overlapping patches."""
+    preparation = pipeline.config.preparation
+    if preparation.depth is None or preparation.size is None:
+        return slices
+    volume = preparation.cubic(slices.stack).transpose(0, 1)
+    patch, shape = (preparation.depth, preparation.size, preparation.size), volume.shape[1:]
+    lacking = [max(side - length, 0) for side, length in zip(patch, shape, strict=True)]
+    margins = [n for lack in lacking[::-1] for n in (lack // 2, lack - lack // 2)]
+    volume, classes, maps = F.pad(volume, margins, "replicate"), pipeline.config.classes, None
+    spans = (even_spans(*sides, _OVERLAP) for sides in zip(volume.shape[1:], patch, strict=True))
+    with pipeline.running():
+        for (z, deep), (y, down), (x, along) in product(*spans):
+            images = volume[:, z, y, x].transpose(0, 1).to(pipeline.device)
+            outputs = pipeline.run(images.split(1))
+            found = torch.cat([torch.cat([t for t in own if t is not None], 1) for own in outputs])
+            if maps is None:
+                maps = torch.zeros(found.shape[1], *volume.shape[1:], dtype=torch.float16)
+            weights = deep[:, None, None] * down[:, None] * along
+            maps[:, z, y, x] += found.transpose(0, 1).cpu() * weights
+    assert maps is not None
+    z, y, x = (slice(lack // 2, lack // 2 + n) for lack, n in zip(lacking, shape, strict=True))
+    maps = maps[:, z, y, x].transpose(0, 1)
+    features = maps[:, classes:] if pipeline.refiner.features else None
+    return replace(slices, logits=maps[:, :classes], features=features)
+
+
 def surveyed(pipeline: Pipeline, slices: Slices) -> Slices:
-    """A volume cut to its organ and with the logits of three planes, if the model asks for that."""
+    """A volume cut to its organ, and with logits from all three axes, if the model says so."""
     preparation, thickness = pipeline.config.preparation, slices.stack.thickness
     if thickness is None or slices.record.spacing is None:
         return slices
@@ -98,7 +129,7 @@ def surveyed(pipeline: Pipeline, slices: Slices) -> Slices:
             slices = _around_organ(pipeline, slices, preparation.window, thickness)
         if preparation.three_planes and sharp:
             slices = _voted(pipeline, slices, pixel, thickness)
-    return slices
+    return seen_in_3d(pipeline, slices)
 
 
 def keep_main_cluster(parts: Sequence[Prediction]) -> None:

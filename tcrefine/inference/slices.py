@@ -14,6 +14,7 @@ from tcrefine.io.records import Record
 from tcrefine.io.values.resizing import resize_labels, resize_planes
 from tcrefine.networks.mosaics import mosaic_tile
 from tcrefine.networks.preparation import Preparation, Stack
+from tcrefine.refiner.imaging.resize import resize
 
 WHOLE = (slice(0, None), slice(0, None))
 
@@ -27,7 +28,9 @@ class Slices:
     resampled: tuple[int, ...]  # the shape of a whole slice, of which the stack shows the `box`
     tile: TileShape | None
     box: Window = WHOLE
-    logits: Tensor | None = None  # (slices, C, h, w), where all three axes have voted
+    # (D, channels, h, w) over the whole stack, where the network has seen it from all three axes.
+    logits: Tensor | None = None
+    features: Tensor | None = None
 
     def __len__(self) -> int:
         return int(self.stack.values.shape[2])
@@ -38,8 +41,13 @@ class Slices:
         return self.stack.values.shape[:2]
 
     def view(self, index: int, window: Window = WHOLE) -> View:
-        logits = None if self.logits is None else self.logits[None, index, :, window[0], window[1]]
-        return View(self.stack.planes(index, part=window)[None], logits)
+        def at_slice(maps: Tensor) -> Tensor:
+            place = min(max((index + 0.5) * len(maps) / len(self) - 0.5, 0), len(maps) - 1)
+            near = maps[int(place)].float().lerp(maps[math.ceil(place)].float(), place % 1)
+            return resize(near[None], self.shape)[..., window[0], window[1]]
+
+        given = (at_slice(maps) for maps in (self.logits, self.features) if maps is not None)
+        return View(self.stack.planes(index, part=window)[None], *given)
 
     def shrunk(self, pixels: float) -> "Slices":
         """With at most about so many pixels in a slice."""
@@ -57,14 +65,18 @@ class Slices:
             whole[self.box], values = values, whole
         return _resized(values, self.record.shape[:2])
 
+    def enlarged(self, contour: Contour) -> Contour:
+        """A contour of the stack, on the record's rows and columns."""
+        if (self.box, self.resampled) == (WHOLE, self.record.shape[:2]):
+            return contour
+        scale = np.divide(self.record.shape[:2], self.resampled)[::-1]
+        return replace(contour, points=(contour.points + corner_of(self.box) + 0.5) * scale - 0.5)
+
     def placed(self, contour: Contour, index: int) -> Contour:
-        """A contour of the stack, in the pixels of the record's file."""
+        """One that is `enlarged`, in the axes of the record's file."""
         record, points = self.record, contour.points
-        if (self.box, self.resampled) != (WHOLE, record.shape[:2]):
-            scale = np.divide(record.shape[:2], self.resampled)[::-1]
-            points = (points + corner_of(self.box) + 0.5) * scale - 0.5
         if self.stack.thickness is None:
-            return replace(contour, points=points)
+            return contour
         points = np.delete(record.stored_points(points, index), record.slice_axis, 1)[:, ::-1]
         mirrored = (signed_area(points) < 0) != contour.is_hole
         return replace(

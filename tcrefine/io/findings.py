@@ -44,6 +44,8 @@ class Findings:
     categories: Mapping[int, int] | None = None  # the instances' classes, if not all are 1
     confidence: float = math.nan
     labels: Sequence[int] = ()  # classes that are known to exist, though this mask may lack them
+    broken: Mapping[int, str] = field(default_factory=dict)  # as in a `Prediction`, like the next
+    intervals: Mapping[tuple[int, ...], tuple[float, float]] = field(default_factory=dict)
 
     @cached_property
     def classes(self) -> Array:

@@ -30,6 +30,7 @@ class Entry(NamedTuple):
     not_ok: int | None = None  # contours for which no curve was found
     mask: str = ""  # its file's name
     error: str = ""  # why there is no result
+    broken: str = ""  # how it breaks a shape that its model promises
     picture: str = ""  # WebP, in base64
     planes: int = 1  # that the picture shows
 
@@ -48,11 +49,11 @@ def thumbnail(canvas: Canvas) -> str:
 
 
 def _in_order(entries: Iterable[Entry]) -> list[Entry]:
-    return sorted(entries, key=lambda entry: (not entry.error, entry.confidence, entry.file))
+    return sorted(entries, key=lambda e: (not e.error, not e.broken, e.confidence, e.file))
 
 
 def review_table(entries: Iterable[Entry]) -> str:
-    """A file that failed comes first, with a confidence of 0 and its error."""
+    """Failed files come first, with a confidence of 0 and their error. Broken shapes follow."""
     columns = Entry._fields[:-2]
     rows = [{name: getattr(entry, name) for name in columns} for entry in _in_order(entries)]
     return as_csv(rows, columns)

@@ -19,6 +19,7 @@ from tcrefine.metrics.measures import Scale, outer_length
 Row = dict[str, Any]
 
 _SIZES = ("area", "volume_ml")
+_ENDS = ("_low", "_high")  # of an interval
 _LENGTHS = ("perimeter", "longest_diameter", "shortest_diameter")
 _CHUNK = 512  # corners of a hull that are compared at once
 
@@ -40,16 +41,21 @@ def _diameters(region: Bools, steps: Floats) -> tuple[float, float]:
     return float(longest), float(min(part.min() for part in widths))
 
 
+def _size(pixels: float, scale: Scale, rank: int) -> float:
+    """An area in the scale's unit, or a volume in millilitres."""
+    return float(pixels * scale.voxel / (1000 if rank == 3 else 1))
+
+
 def _row(objects: Array, scale: Scale) -> Row:
     """`objects` numbers the connected components or instances of one region."""
     sizes = np.bincount(objects[objects > 0])
     boxes = {n: box for n, box in enumerate(ndimage.find_objects(objects), 1) if box}
-    size = float(sizes.sum() * scale.voxel)
+    size = _size(sizes.sum(), scale, objects.ndim)
     if objects.ndim == 2:
         row, sections = {"area": size}, [objects[box] == n for n, box in boxes.items()]
     else:
         slices = np.moveaxis(objects, 2, 0)
-        row, sections = {"volume_ml": size / 1000}, [max(slices, key=np.count_nonzero) > 0]
+        row, sections = {"volume_ml": size}, [max(slices, key=np.count_nonzero) > 0]
     rings = [ring for section in sections for ring in level_lines(section - 0.5)]
     perimeter = outer_length([ring for ring in rings if signed_area(ring) > 0], scale.in_plane)
     largest = int(sizes.argmax())
@@ -62,18 +68,22 @@ def totals(found: Findings, scale: Scale) -> list[Row]:
     classes = found.classes
     present = np.unique(classes[classes > 0]).astype(int).tolist()
     if {*present, *found.labels} in ({255}, {65535}) and not found.names:  # black and white
-        return totals(replace(found, mask=classes > 0, labels=()), scale)
+        intervals = {(1,) * len(labels): ends for labels, ends in found.intervals.items()}
+        return totals(replace(found, mask=classes > 0, labels=(), intervals=intervals), scale)
     nested = {} if found.instances else enclosures([classes])
-    regions = [[n] for n in sorted({*present, *found.labels} or {1})]
-    rows = []
-    for labels in regions + [sorted(members(outer, nested)) for outer in nested]:
+    regions = {(n,) for n in {*present, *found.labels}} | {*found.intervals} or {(1,)}
+    regions |= {(*sorted(members(outer, nested)),) for outer in nested}
+    size, rows = _SIZES[classes.ndim - 2], []
+    for labels in sorted(regions, key=lambda labels: (len(labels) > 1, labels)):
         row: Row = {
             "label": "+".join(map(str, labels)),
             "class": "+".join(map(found.name_of, labels)),
             "unit": scale.unit,
             "objects": 0,
-            _SIZES[classes.ndim - 2]: 0.0,
+            size: 0.0,
         }
+        for end, pixels in zip(_ENDS, found.intervals.get(labels, ()), strict=False):
+            row[size + end] = _size(pixels, scale, classes.ndim)
         inside = np.isin(classes, labels)
         for box in ndimage.find_objects(inside.view(np.uint8)):
             if found.instances:
@@ -102,5 +112,6 @@ def totals_table(files: Mapping[str, Sequence[Row]]) -> str:
                 size: sum((p[size] for p in parts), 0.0),
             }
             table.append({"file": file} | own.get(label, summed | blank))
-    sizes = [size for size in _SIZES if any(size in row for row in table)] or _SIZES
+    columns = [size + end for size in _SIZES for end in ("", *_ENDS)]
+    sizes = [size for size in columns if any(size in row for row in table)] or _SIZES
     return as_csv(table, ("file", "label", "class", "objects", "unit", *sizes, *_LENGTHS))

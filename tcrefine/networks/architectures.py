@@ -16,6 +16,7 @@ from tcrefine.networks.frozen import Published, family_of
 from tcrefine.networks.hub import fetch, frozen_names
 from tcrefine.networks.preparation import Preparation
 from tcrefine.networks.running import final_activation
+from tcrefine.networks.unet3d import UNET_3D, UNet3d
 
 _HALF = ((0.5,) * 3, (0.5,) * 3)
 # smp keeps its own encoders' statistics online. These families differ from ImageNet's.
@@ -178,6 +179,10 @@ def build_backbone(
     config: BackboneConfig, *, pretrained: bool, sources: Sequence[Published] = ()
 ) -> nn.Module:
     """Make the network. Frozen encoders are fetched unless their `sources` are given."""
+    if config.encoder == UNET_3D:
+        if config.preparation.depth is None:
+            raise ValueError(f"{UNET_3D} is planned from your scans. Use `tcrefine train`.")
+        return UNet3d(config.preparation.channels or 1, config.classes)
     sources = sources or [fetch(name) for name in frozen_names(config.encoder)]
     return _frozen_network(config, sources) if sources else _smp_network(config, pretrained)
 
@@ -187,6 +192,9 @@ def with_own_statistics(config: BackboneConfig, network: Any) -> BackboneConfig:
     timm = getattr(getattr(getattr(network, "encoder", None), "model", None), "pretrained_cfg", {})
     family = (found for name, found in _STATISTICS.items() if config.encoder.startswith(name))
     mean, std = (timm["mean"], timm["std"]) if "mean" in timm else next(family, IMAGENET)
-    if (planes := config.preparation.planes) != 3:
+    planes = config.preparation.planes
+    if isinstance(network, UNet3d):
+        planes = config.preparation.channels or 1
+    if planes != 3:
         mean, std = ([sum(values) / 3] * planes for values in (mean, std))
     return replace(config, mean=tuple(mean), std=tuple(std))

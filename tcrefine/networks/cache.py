@@ -43,6 +43,9 @@ class FeatureCache:
                 partial.write_bytes(save({f"{n:04}": tensor for n, tensor in enumerate(tensors)}))
         return tensors
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._held or (self.folder / f"{key}.kept").exists()
+
     def has_room(self) -> bool:
         """Whether more can be kept, in either place."""
         existing = next(p for p in (self.folder, *self.folder.resolve().parents) if p.exists())

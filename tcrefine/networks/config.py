@@ -34,9 +34,13 @@ class BackboneConfig:
     preparation: Preparation = field(default_factory=Preparation)
     # For `from_smp`: the arguments that the user built the architecture with.
     arguments: dict[str, Any] | None = None
+    # The classes that are promised to be one connected component, and to have no holes.
+    connected: tuple[int, ...] = ()
+    solid: tuple[int, ...] = ()
+    calibration: dict[str, Any] | None = None  # of the intervals on sizes, for these very weights
 
     def __post_init__(self) -> None:
-        for name in ("mean", "std", "labels", "names", "trained_on"):
+        for name in ("mean", "std", "labels", "names", "trained_on", "connected", "solid"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, tuple(value))
         check_number("decoder_channels", self.decoder_channels, 1, 2**14)

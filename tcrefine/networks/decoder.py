@@ -13,8 +13,10 @@ from tcrefine.networks.frozen import Frozen
 from tcrefine.refiner.imaging.resize import resize
 
 _Item = TypeVar("_Item")
+_Head = TypeVar("_Head", nn.Conv2d, nn.Conv3d)
 _NARROW, _FINE, _OUT, _EDGES = 32, 16, 24, 32  # channels
 _DROPOUT = 0.2
+_PRIOR = 2.5  # the logit of the background where no feature speaks
 _SHARPNESS = (2.0, 3.0)  # logarithms, at the start: a wide circle of like places, and a close one
 
 
@@ -24,6 +26,16 @@ def _block(
     padding = dilation * (side // 2)
     convolution = nn.Conv2d(inputs, outputs, side, stride, padding, dilation, bias=False)
     return nn.Sequential(convolution, nn.GroupNorm(4, outputs), nn.ReLU())
+
+
+def background_head(head: _Head) -> _Head:
+    """The last layer. It starts sure of the background, so every class must be shown by a feature.
+
+    Otherwise one may be learned as "all features are 0", where a ReLU passes no gradient, and its
+    probability stays at what the biases give.
+    """
+    nn.init.constant_(cast(Tensor, head.bias)[int(head.out_channels > 1) :], -_PRIOR)
+    return head
 
 
 def _readers(channels: Sequence[int], outputs: int) -> nn.ModuleList:
@@ -187,7 +199,12 @@ class FrozenNetwork(nn.Module):
         self.trained = SmallEncoder(planes, width)
         channels = self._sorted([c for part in frozen for c in part.channels])
         self.decoder = Decoder(*channels, width, context)
-        self.head = nn.Conv2d(_OUT, classes, 1)
+        self.head = background_head(nn.Conv2d(_OUT, classes, 1))
+
+    @property
+    def edges(self) -> nn.Module:
+        """The layers that serve the score alone."""
+        return self.decoder.edges
 
     def _sorted(self, items: Sequence[_Item]) -> tuple[list[_Item], list[_Item]]:
         pairs = list(zip(items, self._is_fine, strict=True))

@@ -89,6 +89,10 @@ class Frozen(nn.Module):
     def settings(self, config: dict[str, Any]) -> dict[str, Any]:
         return config
 
+    def summary(self, colours: Tensor) -> Tensor:
+        """One vector for each image."""
+        return self(colours)[-1].mean((2, 3))
+
     def train(self, mode: bool = True) -> Self:
         return super().train(False)
 
@@ -104,10 +108,18 @@ class Dinov2(Frozen):
         self.layers = sorted({-(-depth * n // 4) for n in (1, 2, 3, 4)})
         self.channels = [len(self.layers) * self.model.config.hidden_size]
 
-    def forward(self, colours: Tensor) -> list[Tensor]:
+    def _run(self, colours: Tensor) -> tuple[Any, list[int]]:
         cells = [max(round(side / _CELL), 1) for side in colours.shape[2:]]
         pixels = resize(colours, [n * self.model.config.patch_size for n in cells])
-        states = self.model(pixels, output_hidden_states=True).hidden_states
+        return self.model(pixels, output_hidden_states=True), cells
+
+    def summary(self, colours: Tensor) -> Tensor:
+        """The class token, which clusters images better than the mean of the others."""
+        return self._run(colours)[0].pooler_output
+
+    def forward(self, colours: Tensor) -> list[Tensor]:
+        output, cells = self._run(colours)
+        states = output.hidden_states
         tokens = [self.model.layernorm(states[n][:, -cells[0] * cells[1] :]) for n in self.layers]
         return [torch.cat(tokens, 2).mT.unflatten(2, cells)]
 

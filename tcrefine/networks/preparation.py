@@ -19,6 +19,7 @@ from tcrefine.io.values.limits import MAX_VOXELS, check_size
 from tcrefine.io.values.resizing import resize_labels, resize_planes
 from tcrefine.networks.intensities import normalise_scan, span_and_noise
 from tcrefine.refiner.imaging.filters import three_channels
+from tcrefine.refiner.imaging.resize import resize
 
 INTENSITIES = ("display", "own", "fixed")
 LARGEST_SIZE, MOST_CHANNELS = 4096, 1024
@@ -93,6 +94,8 @@ class Preparation:
     neighbours: bool = True
     # Scans are cut into sagittal (0), coronal (1) or axial (2) slices; None takes the thickest.
     axis: int | None = 2
+    # For a network that sees in 3D: the slices of a view, whose voxels are cubes.
+    depth: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("shown", "contrast", "usual"):
@@ -102,12 +105,14 @@ class Preparation:
         check_number("size", self.size, 1, LARGEST_SIZE)
         check_number("tile", self.tile, 8, 2**20)
         check_number("axis", self.axis, 0, 2)
+        check_number("depth", self.depth, 1, LARGEST_SIZE)
         check_number("window", self.window, 1, 2**20)
         check_number("spacing", self.spacing, 1e-9, 1e9, float)
         if self.intensities not in INTENSITIES:
             raise ValueError(f"intensities must be one of {INTENSITIES}, not {self.intensities!r}.")
         if (
             bool(self.span) != (self.intensities == "fixed")
+            or (self.depth and not (self.size and self.tile and self.spacing))
             or len(self.usual) not in (0, 4)
             or [n in range(self.planes) for n in self.shown] != [True] * 3
         ):
@@ -164,11 +169,26 @@ class Preparation:
         self.check_channels(values.shape[-1])
         if self.channels == 1 and values.shape[-1] > 1:
             values = values.mean(-1, keepdims=True).astype(values.dtype)
+        if values.ndim == 3 and self.depth:
+            raise ValueError(
+                "This model sees in 3D, and cannot take one picture. Give it a volume."
+            )
         if values.ndim == 3:
             return Stack(self._scaled(values, unknown)[:, :, None])
         assert spacing is not None
         resampled = self.resampled(self._scaled(values, unknown), spacing)
         return Stack(resampled, spacing[2], self.neighbours)
+
+    def cubic(self, stack: Stack) -> Tensor:
+        """A scan as slices (D, channels, h, w) of the cubic voxels that a 3D network sees."""
+        assert self.size and self.tile and self.spacing and stack.thickness  # noqa: PT018
+        height, width, count, channels = stack.values.shape
+        sizes = np.array([count * stack.thickness / self.spacing, height, width])
+        depth, *shape = np.rint(sizes * self.size / self.tile).clip(1).astype(int).tolist()
+        check_size((depth, *shape), MAX_VOXELS)
+        slices = resize(torch.from_numpy(stack.values).permute(2, 3, 0, 1), shape)
+        lines = resize(slices.reshape(1, 1, count, -1), (depth, slices[0].numel()))
+        return lines.view(depth, channels, *shape)
 
     def _scaled(self, values: Array, unknown: Bools | None) -> Floats:
         if unknown is not None and unknown.all():

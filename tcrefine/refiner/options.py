@@ -129,7 +129,7 @@ class Options:
             dropped. The largest always stays, so 1 keeps one filled piece.
         evidence: A piece whose mean probability is under this is dropped, so none may be left.
         relative_evidence: So is a piece or hole whose mean logit, counted from the threshold, is
-            under this share of the best piece's. 1 keeps one piece.
+            under this share of the best piece's, and also under 3.
         flood: Move the first outline to the watershed of a learned score, by up to this share of
             the image's side.
         flood_blur: The σ of a blur after that, in the same unit.

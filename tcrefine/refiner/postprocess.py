@@ -19,6 +19,7 @@ from tcrefine.refiner.imaging.logits import probabilities
 from tcrefine.refiner.imaging.resize import resize
 from tcrefine.refiner.options import Options
 
+_SURE = 3.0  # a component with this mean logit is never dropped for a surer one
 _FLOODED_LOGIT = 4.0
 _LEAST_BLUR = 0.7  # pixels; it takes the staircase off a flooded outline
 _SEED_BLUR, _SMALLEST_INSTANCE = 1.4, 24  # in the pixels of the network's view
@@ -61,7 +62,7 @@ def _unconvincing(logits: Floats, probability: Floats, options: Options) -> Bool
         return np.bincount(parts[where], values[where]) / np.bincount(parts[where]).clip(1)
 
     evidence = means(pieces, inside, logits)
-    least = options.relative_evidence * evidence.max()
+    least = min(options.relative_evidence * evidence.max(), _SURE)
     weak = (evidence < least) | (means(pieces, inside, probability) < options.evidence)
     weak[0] = False
     dropped = weak[pieces]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tcrefine._types import Array
+from tcrefine.inference.scans import seen_in_3d
 from tcrefine.inference.slices import preprocess
 from tcrefine.io.records import Record
 from tcrefine.io.values.resizing import resize_labels, resize_planes
@@ -25,6 +26,8 @@ def refine_volume(
     module, soft = open_refiner(refiner), mask.dtype.kind == "f"
     preparation = module.preparation if isinstance(module, TCSegmenter) else Preparation()
     slices = preprocess(preparation, record)
+    if isinstance(module, TCSegmenter):
+        slices = seen_in_3d(module.pipeline, slices)
 
     def one(index: int, given: Array) -> Array:
         if not given.any():

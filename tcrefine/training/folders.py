@@ -16,6 +16,7 @@ from tcrefine.networks.cache import FeatureCache
 
 MODEL, UNTUNED = "model.safetensors", "untuned.safetensors"
 RECORD, SPLIT, TUNING, CRF = "run.json", "split.json", "tuning.json", "tuned-crf.json"
+FOLDS = "folds.json"
 FORMAT = 3
 
 

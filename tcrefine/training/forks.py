@@ -14,13 +14,10 @@ _ENDING = ".fork"
 
 
 class Forks(L.Callback):
-    """Keeps, in `folder`, the state before the score starts to train."""
+    """Keeps, under the name `stem`, the state before the score starts to train."""
 
-    def __init__(self, folder: Path, recipe: Mapping[str, Any], steps: int) -> None:
-        self.path, self.step = (
-            folder / f"network{_ENDING}",
-            math.floor(recipe["score_from"] * steps),
-        )
+    def __init__(self, stem: Path, recipe: Mapping[str, Any], steps: int) -> None:
+        self.path, self.step = stem.with_suffix(_ENDING), math.floor(recipe["score_from"] * steps)
 
     def start(self, resume_point: Path) -> None:
         """Give a new run the state that it shares with an earlier one."""

@@ -14,10 +14,11 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from tcrefine import _console
 from tcrefine.checkpoint import Location, halved
+from tcrefine.data.describing import described
 from tcrefine.data.inventory import Inventory, take_inventory
 from tcrefine.data.pairs import data_folder
 from tcrefine.data.plan import Overrides, Plan, make_plan
-from tcrefine.data.splitting import with_names, with_split
+from tcrefine.data.splitting import kept_apart, with_names, with_split
 from tcrefine.networks.cache import FeatureCache
 from tcrefine.networks.preparation import Preparation
 from tcrefine.networks.running import decode, trial_images
@@ -73,7 +74,9 @@ def _split(
 ) -> Inventory:
     """A folder's runs keep the files that it has held out, and each its `own` training files."""
     split = with_names(data, folders.read_json(written)) if written else None
-    if split is not None:
+    if split is None:
+        data = kept_apart(data)
+    else:
         held = {pair for name, pairs in split.splits.items() if name != "train" for pair in pairs}
         pool = [pair for pair in data.splits["train"] if pair not in held]
         data = replace(data, splits=split.splits | {"train": pool})
@@ -90,14 +93,15 @@ def _plan(
     trainer: Mapping[str, Any],
 ) -> Plan:
     """As in Lightning, it stops at the first limit. An epoch is a pass over the files."""
-    left = {k: v for k, v in kept.items() if k in ("encoder", "steps", "size")}
+    left = {k: v for k, v in kept.items() if k in Overrides._fields and k != "tile"}
     chosen = overrides._replace(**{k: getattr(overrides, k) or v for k, v in left.items()})
     plan = make_plan(data, chosen, start_of(start))
     if "preparation" in kept:
         style = plan.style._replace(tile=kept["tile"])
         plan = replace(plan, preparation=Preparation(**kept["preparation"]), style=style)
     epochs, steps = trainer.get("max_epochs") or -1, trainer.get("max_steps", -1)
-    images = sum(file.shape[2] if file.spacing else 1 for file in data.facts_in("train"))
+    by_slice = plan.scans and not plan.preparation.depth
+    images = sum(file.shape[2] if by_slice else 1 for file in data.facts_in("train"))
     limits = [steps if steps > 0 else overrides.steps or 0, epochs * -(-images // plan.batch_size)]
     return replace(plan, steps=min((n for n in limits if n > 0), default=plan.steps))
 
@@ -177,6 +181,9 @@ def _record(job: Job) -> dict[str, Any]:
         "instances": data.instances,
         "preparation": _preparation_hash(plan),
         "kept": job.kept,
+        # These count only where there are any, so that an older run's record still matches.
+        **({"shapes": plan.shapes} if any(plan.shapes) else {}),
+        **({"folds": short_hash([[*map(data.name, f)] for f in data.folds])} if data.folds else {}),
         **(_fingerprint(job.start) if job.start else {"start": plan.pretrained}),
         **{name: str(job.trainer[name]) for name in _LEARNING if name in job.trainer},
     }
@@ -204,5 +211,5 @@ def claimed(
                 migration.upgrade_files(folder)
             folders.write_json(folder / folders.RECORD, now)
         device = f"{job.device}, precision {job.trainer['precision']}"
-        say(f"{job.plan}\n  device   {device}  [--device, --trainer.precision]")
+        say(f"{described(job.plan)}\n  device   {device}  [--device, --trainer.precision]")
         yield

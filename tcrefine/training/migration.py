@@ -30,8 +30,9 @@ def kept_choices(
 ) -> dict[str, Any]:
     """What the plan chose then, which today's might choose otherwise."""
     kept = {"steps": record["steps"], "size": record["size"], "axis": AXIAL}
+    kept |= {"nested": {}, "any_shape": True}
     if "format" in record:
-        return kept
+        return kept if start else kept | {"encoder": record["encoder"].replace(",", "+")}
     # Format 1 squeezed pictures to a square, and took scans whole at up to twice that size.
     size, given = record["size"], start.preparation if start else Preparation()
     if spacing := spacing_for(data.facts_in("train")):

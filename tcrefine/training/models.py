@@ -12,10 +12,13 @@ from tcrefine.refiner.module import TCGeodesicRefiner
 from tcrefine.segmenter import TCSegmenter
 
 _DECODER_CHANNELS = 64
+_FINER_IN_3D = 2  # the curves' grid over the voxels; a score has half of it
 
 
 def start_of(segmenter: TCSegmenter | None) -> Start | None:
-    return Start(segmenter.config, is_frozen(segmenter.backbone)) if segmenter else None
+    if segmenter is None:
+        return None
+    return Start(segmenter.config, is_frozen(segmenter.backbone), segmenter.refiner.options.nested)
 
 
 def has_trained_score(segmenter: TCSegmenter) -> bool:
@@ -36,6 +39,7 @@ def new_segmenter(
     data = plan.data
     # A tile may be all of one thing, so its places are not measured against each other.
     new = BackboneConfig(plan.encoder, _DECODER_CHANNELS, context=plan.looks_twice)
+    new = replace(new, feature_layer="edges") if plan.preparation.depth else new
     before = start.config if start else new
     config = replace(
         before,
@@ -49,6 +53,9 @@ def new_segmenter(
             sorted({*before.trained_on, *(file.mark for file in data.facts_in("train"))})
         ),
         preparation=plan.preparation,
+        connected=plan.shapes.connected,
+        solid=plan.shapes.solid,
+        calibration=None,
     )
     if config.feature_layer is None:
         raise ValueError("The curve's cost needs the network's features. Name a feature_layer.")
@@ -77,7 +84,8 @@ def new_segmenter(
         features=segmenter.refiner.features,
         head=head,
         residual=residual,
-        nested=start.refiner.options.nested if start and before.classes == data.classes else None,
+        nested=plan.shapes.nested or None,
+        grid=_FINER_IN_3D * plan.size if plan.preparation.depth else None,
         second_look="auto" if plan.looks_twice else False,
     )
     if start is not None:

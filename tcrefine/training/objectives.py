@@ -17,6 +17,7 @@ from tcrefine.refiner.warp import Warp
 from tcrefine.segmenter import SegmenterOutput, TCSegmenter
 
 _DEPTH_WEIGHT, _AT_CONTACT, _CONTACT_REACH = 6.0, 8.0, 3
+_SOME = slice(4, None, 8)  # of a patch's slices
 
 
 class Stage(NamedTuple):
@@ -63,6 +64,19 @@ def _on_rough_masks(
     return SegmenterOutput(**vars(out), network_logits=own, depth=depth)
 
 
+def _on_some_slices(
+    segmenter: TCSegmenter, image: Tensor, keywords: dict[str, Any]
+) -> SegmenterOutput:
+    """A 3D network sees a whole patch. Neighbouring slices would teach the refiner the same."""
+    own, features, _ = segmenter.run_network(image)
+    assert features is not None
+    logits, colours = own[_SOME], segmenter.preparation.colours(image[_SOME])
+    out = segmenter.refiner(
+        logits, colours, features=features[_SOME], grid=segmenter.grid, **keywords
+    )
+    return SegmenterOutput(**vars(out), network_logits=own)
+
+
 def _refiner_parts(
     out: RefinerOutput, loss: GeodesicLoss, batch: Sample, names: list[str]
 ) -> dict[str, Tensor]:
@@ -91,10 +105,14 @@ def loss_parts(
 
     curves = stage.objective == "curve" and stage.curves
     keywords: dict[str, Any] = {"curves": curves}
+    in_3d = bool(segmenter.preparation.depth and refiner.features)
     if stage.bend and refiner.features:
         keywords["warp"] = Warp(stage.bend, getattr(segmenter.backbone, "in_place", 0))
     if rough := round(stage.rough_share * len(image)):
         out = _on_rough_masks(segmenter, batch, rough, stage, keywords)
+    elif in_3d:
+        out = _on_some_slices(segmenter, image, keywords)
+        batch = batch | {"target": truth[0][_SOME], "weight": truth[1][_SOME]}
     else:
         out = segmenter(image, encoded=encoded, **keywords)
 
@@ -105,6 +123,7 @@ def loss_parts(
     if isinstance(out, SegmenterOutput):
         parts |= _depth_part(out.depth, batch)
         # If the refiner sees other logits, or changes them, the network's own could get worse.
-        if stage.network and (rough or refiner.correction is not None or refiner.is_residual):
+        changes = refiner.correction is not None or refiner.is_residual
+        if stage.network and (rough or in_3d or changes):
             parts["network"] = loss.on_logits(out.network_logits, *truth)
     return parts, out.contours if curves else None

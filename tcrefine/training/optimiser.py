@@ -9,6 +9,7 @@ from lightning.pytorch.callbacks import Timer
 from torch import Tensor, optim
 
 from tcrefine.networks.decoder import FrozenNetwork
+from tcrefine.networks.unet3d import UNet3d
 from tcrefine.segmenter import TCSegmenter
 
 
@@ -37,7 +38,7 @@ class Together(optim.Optimizer):
 def score_weights(segmenter: TCSegmenter) -> set[Tensor]:
     """The score's own, and those of the network that serve it alone."""
     network = segmenter.backbone
-    edges = network.decoder.edges.parameters() if isinstance(network, FrozenNetwork) else ()
+    edges = network.edges.parameters() if isinstance(network, FrozenNetwork | UNet3d) else ()
     return {*segmenter.refiner.score.parameters(), *edges}
 
 

@@ -9,11 +9,11 @@ from tcrefine.data.facts import Key
 from tcrefine.data.inventory import Inventory, some, take_inventory
 from tcrefine.data.meaning import Ignore
 from tcrefine.data.pairs import data_folder
-from tcrefine.evaluation import tuning_cases
 from tcrefine.networks.config import BackboneConfig
 from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.models import has_trained_score
-from tcrefine.training.tuning import Tuned, tuned
+from tcrefine.training.tuning import Tuned
+from tcrefine.training.validation import validate
 
 
 class Tuning(NamedTuple):
@@ -59,15 +59,20 @@ def retuned(model: TCSegmenter, data: Location, **reading: Any) -> Tuned:
     )
     found = _with_classes_of(config, found)
     pairs = found.splits["train"]
-    if not (fresh := [pair for pair in pairs if found.facts[pair].mark not in config.trained_on]):
+    seen = {found.subjects[pair] for pair in pairs if found.facts[pair].mark in config.trained_on}
+    if not (fresh := [pair for pair in pairs if found.subjects[pair] not in seen]):
         warnings.warn(
-            "The model was trained on all these images, so they tune it badly.", stacklevel=3
+            "The model was trained on all these subjects, so they tune it badly and give no score.",
+            stacklevel=3,
         )
     refiner = model.refiner
     search = not refiner.is_residual and (not refiner.features or has_trained_score(model))
-    result = tuned(tuning_cases(found, fresh or pairs, model.pipeline), search=search, keep=True)
-    model.refiner.set_options(**result.options)
-    return result
+    result = validate(model, found, dict.fromkeys(fresh or pairs, model.pipeline), search=search)
+    if not result.scores:
+        raise ValueError("There is nothing to tune on: no slice is labelled. Add one.")
+    if not fresh:
+        model.config = replace(model.config, calibration=None)
+    return result if fresh else result._replace(estimate=None)
 
 
 def tune(
@@ -77,8 +82,9 @@ def tune(
     ignore: Ignore = "auto",
     mask_kind: str = "auto",
     mask_frame: str = "auto",
+    groups: Location | None = None,
 ) -> Tuning:
-    """Set the options of a model's refiner to those that do best on labelled images.
+    """Change a model's options where labelled images show a clear gain, and calibrate it.
 
     Args:
         model: Any segmenter, also one around your own network and refiner. Its weights stay,
@@ -88,9 +94,10 @@ def tune(
         ignore: The label that means "unknown", or None. By default 255, where there are classes.
         mask_kind: "labels", "soft" or "instances", where the masks alone cannot say.
         mask_frame: Whether masks were drawn on photos as "displayed" or as "stored".
+        groups: A pattern or a CSV table that says which files show one subject, or "none".
 
     Returns:
         The `options` that were set, and the `scores` on those images.
     """
-    found = retuned(model, data, ignore=ignore, kind=mask_kind, frame=mask_frame)
+    found = retuned(model, data, ignore=ignore, kind=mask_kind, frame=mask_frame, groups=groups)
     return Tuning(found.options, found.scores)

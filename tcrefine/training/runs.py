@@ -1,7 +1,7 @@
 """One model, fitted and tuned. Each stage leaves a file, so that a run resumes after it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,15 +9,19 @@ from typing import Any
 import lightning as L
 import torch
 from lightning.pytorch.callbacks import ProgressBar
+from torch.utils.data import Dataset
 
-from tcrefine.data.views import Reader, Views
-from tcrefine.evaluation import tuning_cases
+from tcrefine.data.pairs import Pair
+from tcrefine.data.patches import Patches
+from tcrefine.data.views import Reader, Sample, Views
+from tcrefine.inference.pipeline import Pipeline
 from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.networks.running import has_frozen_part, is_frozen
 from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.data import SegmentationData
 from tcrefine.training.fitting import RESUME_POINT, Progress, fit, listed, quiet, resumable
 from tcrefine.training.folders import (
+    FOLDS,
     MODEL,
     SPLIT,
     TUNING,
@@ -30,33 +34,36 @@ from tcrefine.training.forks import Forks
 from tcrefine.training.job import Job
 from tcrefine.training.models import add_colour_head, new_segmenter
 from tcrefine.training.module import SegmenterModule
-from tcrefine.training.recipe import recipe_for
+from tcrefine.training.recipe import first_options, recipe_for
 from tcrefine.training.samples import Encoded
-from tcrefine.training.tuning import Tuned, tuned
+from tcrefine.training.tuning import Tuned
+from tcrefine.training.validation import validate
 
 _RESUME_EVERY = 50  # steps
+_FOLD_STEPS = 1 / 3  # of the stored model's
 
 
 def _samples(
-    job: Job, segmenter: TCSegmenter, more: Sequence[Reader], trainer: L.Trainer
-) -> Views | Encoded:
-    plan, config = job.plan, segmenter.config
-    own: list[Reader] = [partial(plan.data.read, pair) for pair in plan.data.splits["train"]]
-    # True labels keep at least a third of the views.
+    job: Job,
+    segmenter: TCSegmenter,
+    held: Collection[Pair],
+    more: Sequence[Reader],
+    trainer: L.Trainer,
+) -> Dataset[Sample]:
+    plan, config, pairs = job.plan, segmenter.config, job.plan.data.splits["train"]
+    # Views are encoded once for all folds, and a fold then passes over those of its own files.
+    is_shared = has_frozen_part(segmenter.backbone) and not plan.preparation.depth
+    own: list[Reader] = [partial(plan.data.read, p) for p in pairs if is_shared or p not in held]
     readers = own * max(math.ceil(len(more) / (2 * len(own))), 1) + [*more]
-    views = Views(
-        readers,
-        plan.preparation,
-        config.classes,
-        plan.style,
-        scans=plan.scans,
-        instances=config.instances,
-    )
-    if not has_frozen_part(segmenter.backbone):
+    given = readers, plan.preparation, config.classes, plan.style
+    if plan.preparation.depth:
+        return Patches(*given)
+    views = Views(*given, scans=plan.scans, instances=config.instances)
+    if not is_shared:
         return views
     count = plan.batch_size if job.trainer.get("fast_dev_run") else plan.views(len(views))
-    encoded = Encoded(views, segmenter.pipeline, count, job.view_seed, job.cache)
-    encoded.fill(shown=trainer.is_global_zero and job.trainer.get("enable_progress_bar", True))
+    encoded = Encoded(views, segmenter.pipeline, job.view_seed, job.cache, trainer)
+    encoded.fill(count, {number for number, pair in enumerate(pairs) if pair in held})
     return encoded
 
 
@@ -67,35 +74,39 @@ def fitted(
     training: Mapping[str, Any],
     title: str,
     more: Sequence[Reader] = (),
+    held: Collection[Pair] = (),
 ) -> TCSegmenter | None:
-    """A trained model; or None in all processes but the first."""
+    """A model that has seen no `held` file; or None in all processes but the first."""
     torch.manual_seed(seed)
     residual, download = training["objective"] == "matched", not (folder / RESUME_POINT).exists()
     segmenter = new_segmenter(job.plan, job.start, residual=residual, download=download)
-    recipe = recipe_for(job, training, segmenter)
+    recipe = recipe_for(job, training, segmenter, is_fold=bool(held))
     if recipe["objective"] == "network" and is_frozen(segmenter.backbone):
         return segmenter
+    steps = math.ceil(job.plan.steps * (_FOLD_STEPS if held else 1))
+    # A user's callbacks and loggers follow the stored model alone.
+    own = {k: v for k, v in job.trainer.items() if not (held and k in ("callbacks", "logger"))}
     settings = {
-        "max_steps": job.plan.steps, "max_epochs": -1, "default_root_dir": folder,
-        "log_every_n_steps": 10, "enable_model_summary": False, **job.trainer,
-        "limit_val_batches": 0,
+        "max_steps": steps, "max_epochs": -1, "default_root_dir": folder,
+        "log_every_n_steps": 10, "enable_model_summary": False, **own,
+        "limit_val_batches": 0, **({"default_root_dir": folder} if held else {}),
     }  # fmt: skip
     callbacks = listed(settings.get("callbacks"))
     if settings.get("enable_progress_bar") is not False and not any(
         isinstance(c, ProgressBar) for c in callbacks
     ):
-        settings["callbacks"] = [*callbacks, Progress(title, job.plan.steps)]
+        settings["callbacks"] = [*callbacks, Progress(title, steps)]
     if job.forks and job.plan.is_frozen and segmenter.refiner.correction is None:
-        forks = Forks(job.forks, recipe, job.plan.steps)
+        forks = Forks(job.forks / (folder.name if held else "network"), recipe, steps)
         forks.start(folder / RESUME_POINT)
         settings["callbacks"] = [*listed(settings.get("callbacks")), forks]
         if recipe["objective"] == "network":  # the same, with an optimiser that fits the others'
             recipe |= {"objective": "curve", "score_from": 1.0}
     workers = 0 if job.device.type == "cpu" or has_frozen_part(segmenter.backbone) else 2
-    samples = partial(_samples, job, segmenter, more)
-    data = SegmentationData.planned(samples, job.plan.batch_size, job.plan.steps, workers)
+    samples = partial(_samples, job, segmenter, {*held}, more)
+    data = SegmentationData.planned(samples, job.plan.batch_size, steps, workers)
     with quiet():
-        trainer = L.Trainer(**resumable(settings, min(_RESUME_EVERY, max(job.plan.steps // 5, 1))))
+        trainer = L.Trainer(**resumable(settings, min(_RESUME_EVERY, max(steps // 5, 1))))
         fit(trainer, SegmenterModule(segmenter, **recipe), data)
     return segmenter if trainer.is_global_zero else None
 
@@ -116,6 +127,18 @@ def tuning_of(folder: Path) -> Tuned:
     return Tuned(**read_json(folder / TUNING))
 
 
+def _folds(job: Job, folder: Path) -> dict[Path, list[Pair]]:
+    return {folder / f"fold-{n}": fold for n, fold in enumerate(job.plan.data.folds, 1)}
+
+
+def unseen(job: Job, folder: Path, stored: Pipeline) -> dict[Pair, Pipeline]:
+    """For each held-out file, a model of the run in `folder` that has not trained on it."""
+    found = dict.fromkeys(job.plan.data.splits["val"], stored)
+    for place, fold in _folds(job, folder).items():
+        found |= dict.fromkeys(fold, load(job, place / UNTUNED).pipeline)
+    return found
+
+
 def run(
     job: Job,
     folder: Path,
@@ -127,26 +150,31 @@ def run(
     self_contained: bool = False,
 ) -> bool:
     """Leave a tuned model in `folder`. Returns whether this is the first process."""
-    untuned = folder / UNTUNED
+    data, folds, is_first = job.plan.data, _folds(job, folder), True
     if (folder / MODEL).exists():
         if self_contained and job.plan.is_frozen:
             load(job, folder / MODEL).save(folder / MODEL, overwrite=True, self_contained=True)
         return True
-    write_json(folder / SPLIT, job.plan.data.names())
-    if not untuned.exists():
-        if (trained := fitted(job, folder, seed, training, title, more)) is None:
-            return False
-        if job.colour_head:
-            add_colour_head(trained)
-        trained.save(untuned)
+    write_json(folder / SPLIT, data.names())
+    if folds:
+        write_json(folder / FOLDS, [[*map(data.name, fold)] for fold in data.folds])
+    for place, held in (*folds.items(), (folder, [])):
+        if (place / UNTUNED).exists():
+            continue
+        name = f"{title}, {place.name} of {len(folds)}".replace("fold-", "fold ") if held else title
+        trained = fitted(job, place, seed, training, name, () if held else more, held)
+        if is_first := trained is not None:
+            assert trained is not None
+            if job.colour_head:
+                add_colour_head(trained)
+            trained.refiner.set_options(**first_options(job.plan, training, trained))
+            trained.save(place / UNTUNED)
+            (place / RESUME_POINT).unlink(missing_ok=True)
         del trained
-    segmenter = load(job, untuned)  # in the precision that users will get
-    data = job.plan.data
-    cases = tuning_cases(data, data.splits["val"], segmenter.pipeline)
-    found = tuned(cases, search=training["objective"] == "curve")
-    segmenter.refiner.set_options(**found.options)
-    write_json(folder / TUNING, found._asdict())
-    segmenter.save(folder / MODEL, self_contained=self_contained)
-    for path in (untuned, folder / RESUME_POINT):
-        path.unlink(missing_ok=True)
-    return True
+    if is_first:
+        segmenter = load(job, folder / UNTUNED)  # in the precision that users will get
+        models, search = unseen(job, folder, segmenter.pipeline), training["objective"] == "curve"
+        write_json(folder / TUNING, validate(segmenter, data, models, search=search)._asdict())
+        segmenter.save(folder / MODEL, self_contained=self_contained)
+        (folder / UNTUNED).unlink()
+    return is_first

@@ -1,6 +1,7 @@
 """An endless, seeded stream of training samples, which a resumed run joins where it stopped."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Collection, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from tcrefine._types import Ints
+from tcrefine.data.patches import Patches
 from tcrefine.data.views import Sample, Views
 from tcrefine.inference.pipeline import Pipeline
 from tcrefine.networks.cache import FeatureCache
@@ -32,12 +34,15 @@ class Draws(Dataset[Sample]):
     def __len__(self) -> int:
         return self.count
 
-    def __getitem__(self, place: int) -> Sample:
+    def index(self, place: int) -> int:
         lap, within = divmod(place, self.count)
+        return int(_order(self.seed, self.count, lap)[within])
+
+    def __getitem__(self, place: int) -> Sample:
         own = np.random.default_rng([self.seed, 1, place]).integers(2**63)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(own))
-            return self.samples[int(_order(self.seed, self.count, lap)[within])]
+            return self.samples[self.index(place)]
 
 
 class _Places(DistributedSampler[int]):
@@ -66,7 +71,7 @@ def stream(
     places = _Places(draws, batch_size, trainer, steps)
     return DataLoader(
         draws,
-        batch_size,
+        None if isinstance(samples, Patches) else batch_size,  # a patch is a batch by itself
         sampler=places,
         num_workers=workers,
         persistent_workers=workers > 0,
@@ -81,39 +86,45 @@ class Encoded(Dataset[Sample]):
     """
 
     def __init__(
-        self, views: Views, pipeline: Pipeline, count: int, seed: int, cache: FeatureCache
+        self, views: Views, pipeline: Pipeline, seed: int, cache: FeatureCache, trainer: L.Trainer
     ) -> None:
-        self.draws, self.pipeline = Draws(views, len(views), seed), pipeline
-        self.count, self.seed, self.cache = count, seed, cache
+        self.views, self.draws, self.numbers = views, Draws(views, len(views), seed), list[int]()
+        self.pipeline, self.cache, self.trainer = pipeline, cache, trainer
         self.names = [
             "image",
             "target",
             "weight",
-            *(["depth", "parted"] if views.instances else []),
+            *(("depth", "parted") if views.instances else ()),
         ]
 
     def __len__(self) -> int:
-        return self.count
+        return len(self.numbers)
 
     def _compute(self, number: int) -> list[Tensor]:
         sample, pipeline = self.draws[number], self.pipeline
-        with pipeline.running():
+        with pipeline.running(), self.trainer.precision_plugin.forward_context():
             image = sample["image"][None].to(pipeline.device)
             maps = encode(pipeline.network, image, pipeline.config)
         return [*(sample[name] for name in self.names), *(found[0] for found in maps)]  # type: ignore[literal-required]
 
     def _tensors(self, number: int) -> list[Tensor]:
-        return self.cache.get(f"view-{self.seed}-{number}", partial(self._compute, number))
+        return self.cache.get(f"view-{self.draws.seed}-{number}", partial(self._compute, number))
 
-    def fill(self, *, shown: bool) -> None:
-        """Encode views for as long as they can be kept."""
-        with progress_bar("Encoding", self.count, "view", shown=shown) as bar:
-            for number in range(self.count):
+    def fill(self, count: int, held: Collection[int]) -> None:
+        """Take the first `count` views but those of `held` files, and encode what can be kept."""
+        own = (
+            n for n in itertools.count() if self.views.places[self.draws.index(n)][0] not in held
+        )
+        self.numbers = [next(own), *itertools.takewhile(lambda n: n < count, own)]
+        new = [n for n in self.numbers if f"view-{self.draws.seed}-{n}" not in self.cache]
+        shown = bool(new and self.trainer.is_global_zero and self.trainer.progress_bar_callback)
+        with progress_bar("Encoding", len(new), "view", shown=shown) as bar:
+            for number in new:
                 if self.cache.has_room():
                     self._tensors(number)
                 bar.update()
 
-    def __getitem__(self, number: int) -> Sample:
-        tensors = self._tensors(number)
+    def __getitem__(self, index: int) -> Sample:
+        tensors = self._tensors(self.numbers[index])
         planes = {name: tensor.float() for name, tensor in zip(self.names, tensors, strict=False)}
-        return Sample(**planes, index=number, encoded=tensors[len(self.names) :])  # type: ignore[typeddict-item]
+        return Sample(**planes, index=index, encoded=tensors[len(self.names) :])  # type: ignore[typeddict-item]

@@ -6,7 +6,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from tcrefine.checkpoint import Location
+from tcrefine.checkpoint import Location, read_checkpoint
+from tcrefine.data.describing import described
 from tcrefine.data.views import Reader
 from tcrefine.segmenter import TCSegmenter
 from tcrefine.training.fitting import RESUME_POINT, is_single
@@ -21,12 +22,12 @@ from tcrefine.training.folders import (
 )
 from tcrefine.training.job import Job, Request, claimed, make_jobs, say
 from tcrefine.training.runs import fitted, run, tuning_of
-from tcrefine.training.tuning import summary
 from tcrefine.training.unlabelled import model_labelled, unlabelled_files
+from tcrefine.training.validation import summary
 
 
 def _trial(job: Job, seed: int, training: Mapping[str, Any]) -> None:
-    say(job.plan)
+    say(described(job.plan))
     with TemporaryDirectory() as name:
         fitted(replace(job, cache=cache_in(Path(name))), Path(name), seed, training, "Trial")
     say("The trial run passed, and nothing was saved. Leave out --trainer.fast_dev_run to train.")
@@ -76,11 +77,8 @@ def train(
             say("Resuming.")
         if run(job, folder, seed, training, more=more, self_contained=self_contained):
             job.cache.clear()
+            stored = read_checkpoint(folder / MODEL, "refiner").config["backbone"]
             say(
-                summary(
-                    tuning_of(folder),
-                    instances=job.plan.data.instances,
-                    searched=objective == "curve",
-                )
+                summary(tuning_of(folder), stored.get("calibration"), searched=objective == "curve")
             )
             say(f"Next: tcrefine segment IMAGES --checkpoint {folder / MODEL} -o out/ --overlay")

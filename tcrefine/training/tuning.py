@@ -1,12 +1,9 @@
-"""Choosing a trained model's options on held-out images."""
+"""Choosing a model's options on held-out images. Its present ones stay unless clearly beaten."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from cachetools import cached
-from tqdm import tqdm
 
 from tcrefine.evaluation import UNPROCESSED, Case, affordable, mean_scores
 from tcrefine.refiner.options import MOST_TRUST
@@ -21,133 +18,134 @@ _THRESHOLDS = along(
 _RELATIVE_EVIDENCE = along("relative_evidence", [0.0, 0.3, 0.5, 0.7, 0.85, 1.0])
 _SMOOTHINGS = along("smoothing", [0.0, 0.004, 0.008, 0.016, 0.028, 0.04, 0.06])
 _EVIDENCE = along("evidence", [0.0, 0.5, 0.65, 0.75, 0.85, 0.92, 0.97])
-_AREAS = along("min_piece", [0.0, 0.02, 1.0])
+_AREAS = along("min_piece", [0.0, 0.02])
 _SEEDS = along("seed_level", [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8])
 _REACHES = along("flood", [0.006, 0.012, 0.025, 0.05, 0.1, 0.2, 0.4])
 _BLURS = along("flood_blur", [0.0, 0.004, 0.008, 0.016, 0.028, 0.04])
 _TRUSTS = along("trust", [0.05, 0.1, 0.2, 0.35, 0.6, 1.0, 1.6, 2.5, 4.0, 8.0, MOST_TRUST])
+_WIDTHS, _RADII = (0.75, 1.5, 3, 7, 16, 28, 48), (1.5, 3, 6, 12, 24, 48)  # on a grid of 128
 _MILDEST = {"trust": 0.0, "band_width": 1.5, "model": "rsf", "turning_radius": 1.0, "rounds": 1}
 _FINER, _FINE_ENOUGH = 4, 512
 _HARM = 0.02  # of the two main scores' sum
+
+# What does well on all the public sets.
+_POSTPROCESSING = {"evidence": 0.75, "relative_evidence": 0.7, "smoothing": 0.008}
+_IN_TILES = {"evidence": 0.65}  # many objects are not measured against each other
+_FLOOD = {"flood": 0.05, "flood_blur": 0.008}
+_WIDTH, _RADIUS = 7, 6
 
 
 class Tuned(NamedTuple):
     """As `tuning.json` holds it."""
 
     options: Settings  # the refiner's
-    tidy: Settings  # the best post-processing of the same logits
-    helps: bool  # whether a searched curve beat that, and the watershed
+    tidy: Settings  # the post-processing of the same logits, tuned alike
+    helps: bool  # whether the curve beat that, and the watershed
     scores: dict[str, list[float]]  # on the images that were tuned on
-    flooded: Settings | None = None  # the best watershed of a learned score
+    flooded: Settings | None = None  # the watershed of a learned score
+    estimate: dict[str, Any] | None = None  # of the score on new images
 
 
-def _without_curves(cases: Sequence[Case]) -> CoordinateSearch:
-    return CoordinateSearch(lambda s, n: cases[n].merit(cases[n].post_processed(**s)), len(cases))
+def default_postprocessing(*, tiles: bool) -> Settings:
+    return UNPROCESSED | (_IN_TILES if tiles else _POSTPROCESSING)
 
 
-def tuned_postprocessing(cases: Sequence[Case]) -> Settings:
-    """Evidence is tried before area, which so counts only where it adds to that."""
-    maps, search = cases[0].maps, _without_curves(cases)
-    seeds = [] if maps.depth is None else [_SEEDS]
-    areas = [] if maps.tile else [_AREAS]  # a share of the area means nothing among many objects
-    axes = [_THRESHOLDS, *seeds, _RELATIVE_EVIDENCE, _EVIDENCE, *areas, _SMOOTHINGS]
-    best = search.climb(search.climb(UNPROCESSED, axes, 2), axes)
-    # With no empty image to go by, faint specks still go, as far as that costs nothing.
-    wary = best | {"evidence": max(best["evidence"], 0.65)}
-    return wary if search.lead(wary, best) >= 0 else best
+def _scale(shape: tuple[int, ...], *, tiles: bool) -> float:
+    return length_scale((shape[0], shape[1])) / (4 if tiles else 1)
 
 
-def _chosen_anew(cases: Sequence[Case]) -> list[Axis]:
-    """What a watershed or a curve searches again. In tiles they see too few cases for that."""
-    return [] if cases[0].maps.tile else [_THRESHOLDS, _RELATIVE_EVIDENCE]
+def _band(width: float, scale: float) -> Settings:
+    return {"band_width": max(round(width * scale, 2), 1.5)}
 
 
-def tuned_watershed(cases: Sequence[Case], start: Settings) -> Settings:
-    """The learned score, flooded from markers within and without the post-processed outline."""
-    axes = [_REACHES, _BLURS, *_chosen_anew(cases), _REACHES]
-    first = start | {"flood": 0.025, "flood_blur": 0.004}
-    return _without_curves(affordable(cases)).climb(first, axes)
+def _curvature(radius: float, scale: float) -> Settings:
+    radius, model = max(round(radius * scale, 2), 1.0), "elastica" if radius else "rsf"
+    return {"model": model, "turning_radius": radius}
 
 
-def _mildest(start: Settings, grid: int | None, *, tiles: bool) -> Settings:
+def default_options(side: int, *, tiles: bool) -> Settings:
+    """For a learned score that was trained on views of this side."""
+    scale = _scale((side, side), tiles=tiles)
+    curve = {**_band(_WIDTH, scale), **_curvature(_RADIUS, scale), "rounds": 1}
+    return default_postprocessing(tiles=tiles) | curve
+
+
+def mildest(start: Settings, grid: int | None, *, tiles: bool) -> Settings:
     """A curve that only closes and checks the first outline.
 
     Where the logits are faint it would cut across its band, so a finer grid makes that band thin.
     """
     finer = grid if tiles or not grid else max(grid, min(_FINER * grid, _FINE_ENOUGH))
-    return {**start, **_MILDEST, "grid": finer}
+    return {**start, **_MILDEST, "grid": finer, "score_grid": grid}
 
 
-def _search_space(scale: float, learned: bool, starts: list[Axis]) -> tuple[Settings, list[Axis]]:
-    """Where the curve's own settings start, and every axis. Lengths are those on a grid of 128."""
+def _search(cases: Sequence[Case], *, curves: bool) -> CoordinateSearch:
+    return CoordinateSearch(
+        lambda settings, n: sum(cases[n].scores_with(settings, curves=curves)),
+        len(cases),
+        [case.subject for case in cases],
+    )
 
-    def curvature(model: str, radius: float) -> Settings:
-        return {"model": model, "turning_radius": max(round(radius * scale, 2), 1.0)}
 
-    widths = [max(round(width * scale, 2), 1.5) for width in (0.75, 1.5, 3, 7, 16, 28, 48)]
-    curvatures = [curvature("rsf", 0), *(curvature("elastica", r) for r in (1.5, 3, 6, 12, 24, 48))]
-    start = {
-        **curvatures[3 if learned else 0],
-        "band_width": widths[3 if learned else 2],
-        "rounds": 1,
-        "trust": 1.0,
+def tuned_postprocessing(cases: Sequence[Case], start: Settings) -> Settings:
+    """Evidence is tried before area, which so counts only where it adds to that."""
+    maps, search = cases[0].maps, _search(cases, curves=False)
+    seeds = [] if maps.depth is None else [_SEEDS]
+    areas = [] if maps.tile else [_AREAS]  # a share of the area means nothing among many objects
+    axes = [_THRESHOLDS, *seeds, _RELATIVE_EVIDENCE, _EVIDENCE, *areas, _SMOOTHINGS]
+    return search.climb(search.best(start, UNPROCESSED), axes, 1)
+
+
+def tuned_watershed(cases: Sequence[Case], start: Settings) -> Settings:
+    """The learned score, flooded from markers within and without the post-processed outline."""
+    scale = 0.5 if cases[0].maps.tile else 1
+    first = start | {name: value * scale for name, value in _FLOOD.items()}
+    return _search(affordable(cases), curves=False).climb(first, [_REACHES, _BLURS])
+
+
+def _curve_axes(case: Case, grid: int | None) -> list[Axis]:
+    scale = _scale((grid, grid) if grid else case.labels.shape, tiles=case.maps.tile is not None)
+    axes: list[Axis] = [
+        [_band(width, scale) for width in _WIDTHS],
+        [_curvature(radius, scale) for radius in (0, *_RADII)],
+    ]
+    return [_TRUSTS, *axes] if case.pipeline.refiner.features else axes
+
+
+def _mean(cases: Sequence[Case], settings: Settings, *, curves: bool) -> list[float]:
+    return list(np.mean([case.scores_with(settings, curves=curves) for case in cases], 0).tolist())
+
+
+def present_options(case: Case) -> Settings:
+    """Those of its model that tuning may change."""
+    options = case.pipeline.options()
+    return {
+        name: getattr(options, name) for name in (*UNPROCESSED, *_MILDEST, "grid", "score_grid")
     }
-    axes = [along("band_width", widths), curvatures, *starts, along("rounds", [1, 2, 4])]
-    return start, [_TRUSTS, *axes] if learned else axes
 
 
-def tuned(cases: Sequence[Case], *, search: bool, keep: bool = False) -> Tuned:
-    """The best options for the cases' model. Without a `search`, the mildest curve.
-
-    That only closes the post-processed outline or the watershed's, and it is also kept if the
-    search finds nothing better. With `keep`, the model's present options stay unless beaten.
-    """
-    if not cases:
-        raise ValueError("There is nothing to tune on: no held-out slice is labelled. Add one.")
-    pipeline, tiles = cases[0].pipeline, cases[0].maps.tile is not None
-    learned = bool(pipeline.refiner.features)
-    grid = pipeline.refiner.options.score_grid or pipeline.grid if learned else None
-    starts = {"tidied": tuned_postprocessing(cases)}
+def tuned(cases: Sequence[Case], *, search: bool) -> Tuned:
+    """The options for the cases' model. Without a `search`, only its post-processing changes."""
+    present, tiles = present_options(cases[0]), cases[0].maps.tile is not None
+    learned = bool(cases[0].pipeline.refiner.features)
+    grid = present["score_grid"] or present["grid"] if learned else None
+    first = {name: present[name] for name in UNPROCESSED} | {"flood": 0.0, "flood_blur": 0.0}
+    starts = {"tidied": tuned_postprocessing(cases, first)}
     if search and learned:
         starts["watershed"] = tuned_watershed(cases, starts["tidied"])
     scores = {"network": mean_scores(Case.network_labels, cases)}
-    for name, start in starts.items():
-        scores[name] = mean_scores(partial(Case.post_processed, **start), cases)
+    scores |= {name: _mean(cases, start, curves=False) for name, start in starts.items()}
     strongest = max(starts, key=lambda name: sum(scores[name]))
-    options, helps = _mildest(starts[strongest], grid, tiles=tiles), False
 
-    with tqdm(desc="Tuning", unit=" curves", leave=False, disable=None) as bar:
-
-        @cached({}, lambda settings, number: (*sorted(settings.items()), number))
-        def merit(settings: Settings, number: int) -> float:
-            bar.update()
-            return cases[number].merit(cases[number].with_curves(**settings))
-
-        on_all, on_some = (CoordinateSearch(merit, len(c)) for c in (cases, affordable(cases)))
-        if search:
-            height, width = (grid, grid) if grid else cases[0].labels.shape
-            scale = length_scale((height, width)) / (4 if tiles else 1)
-            own, axes = _search_space(scale, learned, _chosen_anew(cases))
-            trials = [start | own | {"grid": grid, "min_piece": 0.0} for start in starts.values()]
-            best = on_some.climb(on_some.best(*trials), axes)
-            helps = float(np.mean(on_all.merits(best))) > sum(scores[strongest])
-            options = best if helps else on_all.best(options, best)
-        # In tiles a finer grid is dear, so it is tried only where the coarse curve has done harm.
-        if tiles and not helps and np.mean(on_all.merits(options)) < sum(scores[strongest]) - _HARM:
-            options = on_all.best(options, _mildest(starts[strongest], grid, tiles=False))
-        if keep:
-            present = pipeline.options()
-            options = on_all.best({name: getattr(present, name) for name in options}, options)
-    scores["curve"] = mean_scores(partial(Case.with_curves, **options), cases)
-    options |= {"score_grid": grid}
+    on_all = _search(cases, curves=True)
+    options = on_all.best(present, present | starts["tidied"])
+    if search:
+        on_some = _search(affordable(cases), curves=True)
+        options = on_all.best(options, on_some.climb(options, _curve_axes(cases[0], grid)))
+    options = on_all.best(options, mildest(starts[strongest], grid, tiles=tiles))
+    # In tiles a finer grid is dear, so it is tried only where the coarse curve has done harm.
+    if tiles and np.mean(on_all.merits(options)) < sum(scores[strongest]) - _HARM:
+        options = on_all.best(options, mildest(starts[strongest], grid, tiles=False))
+    scores["curve"] = _mean(cases, options, curves=True)
+    helps = bool(options["trust"]) and sum(scores["curve"]) > sum(scores[strongest])
     return Tuned(options, starts["tidied"], helps, scores, starts.get("watershed"))
-
-
-def summary(found: Tuned, *, instances: bool, searched: bool) -> str:
-    lines = [f"{'On val':12}" + ("AP 0.5 AP 0.5-0.9" if instances else "Dice   boundary F")]
-    lines += [
-        f"  {name:10}{first:.3f}  {second:.3f}" for name, (first, second) in found.scores.items()
-    ]
-    if searched and not found.helps:
-        lines.append("No curve beat the best post-processing, so the curve adds no accuracy here.")
-    return "\n".join([*lines, "Stored " + ", ".join(f"{k}={v}" for k, v in found.options.items())])

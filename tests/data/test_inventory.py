@@ -52,8 +52,8 @@ def test_a_folder_with_nothing_to_learn_says_so(folder):
         take_inventory(folder(values=(0, 0)))
     with pytest.raises(FileNotFoundError, match="images/ and masks/"):
         take_inventory(folder().parent)
-    with pytest.raises(ValueError, match="at least 2"):
-        with_split(take_inventory(folder(1, place="one")), None, 0, test=False)
+    with pytest.raises(ValueError, match="No subject can be held out"):
+        with_split(take_inventory(folder(1, place="one")), None, 0, test=True)
 
 
 def notes_of(root, **options):

@@ -63,7 +63,8 @@ class LearnedScore(nn.Module):
         nn.init.zeros_(self.out.weight)
 
     def _as_input(self, maps: Tensor) -> Tensor:
-        return maps.to(self.out.weight.dtype, memory_format=torch.channels_last)
+        # With channels last, oneDNN's dilated convolution in bfloat16 gives its weights NaN.
+        return maps.to(self.out.weight.dtype).contiguous()
 
     def predict(self, logits: Tensor, image: Tensor, features: Tensor) -> Tensor:
         """Terms (B C, 5, H / 2, W / 2)."""
@@ -80,9 +81,7 @@ class LearnedScore(nn.Module):
         common = F.conv2d(shared, of_shared, padding=1)
         own = F.conv2d(belief, of_belief, padding=1).unflatten(0, logits.shape[:2])
         mixed = (common[:, None] + own).flatten(0, 1)
-        # With channels last, oneDNN's dilated convolution in bfloat16 gives its weights NaN.
-        mixed = activation(norm(mixed)).contiguous()
-        return self.out(self.mix[1](mixed)).contiguous()
+        return self.out(self.mix[1](activation(norm(mixed))))
 
     def forward(self, terms: Tensor, tidied: Tensor) -> Tensor:
         """The coefficients (B, C, 5, H + 1, W + 1) of log ψ, from the predicted `terms`.

@@ -42,6 +42,13 @@ def _spans(length: int, starts: list[int], shared: float) -> list[tuple[slice, T
     return [(slice(s, s + side), ramp / total[s : s + side]) for s in starts]
 
 
+def even_spans(length: int, side: int, overlap: float) -> list[tuple[slice, Tensor]]:
+    """Spans of just that `side` along a longer axis, which share at least `overlap` of it."""
+    count = math.ceil((length - side) / ((1 - overlap) * side)) + 1
+    starts = [round(n * (length - side) / max(count - 1, 1)) for n in range(count)]
+    return _spans(length, starts, side / 4)
+
+
 def tiles(
     shape: Sequence[int], tile: tuple[int, int], overlap: int | None = None
 ) -> Iterator[Tile]:
