@@ -33,7 +33,7 @@ finetune: .venv/.dev
 ablation: .venv/.bench
 	$(BIN)/python -m benchmarks.training --split $(SPLIT)
 	$(BIN)/python -m benchmarks.ablation --split $(SPLIT)
-	$(BIN)/python -m benchmarks.all_labels --split $(SPLIT)
+	$(BIN)/python -m benchmarks.scans --split $(SPLIT)
 	$(BIN)/python -m benchmarks.shipped --split $(SPLIT)
 	$(BIN)/python -m benchmarks.rough_masks --split $(SPLIT)
 	$(BIN)/python -m benchmarks.good_masks --split $(SPLIT)

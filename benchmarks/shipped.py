@@ -27,7 +27,7 @@ from benchmarks.report import (
 )
 from benchmarks.rivals import Crf, dense_crf, tuned_crf
 from tcrefine import TCGeodesicRefiner, TCSegmenter
-from tcrefine.evaluation import Case
+from tcrefine.evaluation import UNPROCESSED, Case
 from tcrefine.inference.maps import Maps
 from tcrefine.metrics import Scores
 from tcrefine.refiner.classes import Channels
@@ -77,7 +77,11 @@ def _tidied(data: str, weights: Path, logits: Logits) -> Method:
         return Maps(CostMaps(z, logits(z, x), x), Channels(1, exclusive=False))
 
     options = tuned_postprocessing(
-        [Case("", n, pipeline, maps(*both), *rest) for n, both, *rest in found[::2]]
+        [
+            Case("", n, pipeline, maps(*both), *rest, subject=number)
+            for number, (n, both, *rest) in enumerate(found[::2])
+        ],
+        UNPROCESSED,
     )
     print(options)
     return lambda z, x: (

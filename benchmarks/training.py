@@ -1,193 +1,133 @@
-"""What `tcrefine train` gives: with its defaults, with each encoder, and with more images."""
+"""What `tcrefine train` gives from so many labels in all, and whether what it prints is true."""
 
 import argparse
-import json
-import shutil
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 from scipy.stats import spearmanr
 
-from benchmarks.hiding import hidden
-from benchmarks.models import scores, trained
-from benchmarks.photos import photos
+from benchmarks.models import alone, command, scores
+from benchmarks.paired import column
 from benchmarks.report import RUNS, Row, report, table
-from tcrefine import TCSegmenter
 from tcrefine.ablation.summary import metrics_of
 from tcrefine.data.pairs import data_folder, pairs_in
 from tcrefine.metrics import gain, grid_of
 
-# Each set with its labels, its seeds, and its other flags.
-_DEFAULTS = {
+# Each run's set, its labels, its draws, and its other flags.
+_RUNS = {
     "polyps-32": ("polyps", 32, 3, ""),
-    "polyps-400": ("polyps", 400, 1, ""),
     "breast-16": ("breast", 16, 3, ""),
     "fetal-8": ("fetal", 8, 3, ""),
-    "msra-250": ("msra", 250, 1, ""),
+    "fetal-32": ("fetal", 32, 1, ""),
     "nuclei-32": ("nuclei", 32, 1, "--instances"),
 }
-_ENCODERS = ("dinov2-small", "sam2.1-hiera-tiny", "tu-resnet18")
-_POOL, _UNLABELLED, _STEPS = 160, 240, 1000  # the last is what 32 labels get
-_HIDDEN = ("polyps-32", "breast-16", "fetal-8")
+_FEW = ("polyps-32", "breast-16", "fetal-8")
 
 
-def _seeded(
-    name: str, data: str, labels: int, seeds: int, flags: str, split: str, **more: Any
-) -> list[Row]:
-    return [
-        row | {"seed": seed}
-        for seed in range(seeds)
-        for row in scores(
-            f"{name}-{seed}", data, f"--labels {labels} --seed {seed} {flags}", split, **more
-        )
-    ]
+def _title(name: str) -> str:
+    return "`{}`, {}".format(*_RUNS[name])
 
 
-def _means(rows: list[Row], method: str = "curve") -> str:
-    return " / ".join(f"{grid_of(rows, method, key)[0].mean():.3f}" for key in metrics_of(rows))
+def _drawn(name: str, arguments: argparse.Namespace) -> list[Row]:
+    data, labels, draws, flags = _RUNS[name]
+    given = name, data, f"--labels {labels} {flags}", arguments.split
+    seeds = range(min(draws, arguments.seeds))
+    return [row for seed in seeds for row in scores(*given, seed, partial(alone, data))]
+
+
+def _curve(rows: list[Row], key: str) -> np.ndarray:
+    """(draws, images)."""
+    return grid_of(rows, "curve", key)[0]
+
+
+def _means(rows: list[Row]) -> str:
+    return " / ".join(f"{_curve(rows, key).mean():.3f}" for key in metrics_of(rows))
 
 
 def _gains(rows: list[Row], over: str) -> str:
     return " / ".join(str(gain(rows, "curve", over, key)) for key in metrics_of(rows))
 
 
-def _over(rows: list[Row], others: list[Row]) -> str:
-    """One model's curve over another's."""
-    theirs = [row | {"method": "other"} for row in others if row["method"] == "curve"]
-    return _gains(rows + theirs, "other")
-
-
-def _rank(rows: list[Row]) -> str:
-    """Spearman's ρ between confidence and the first metric, as a mean over seeds."""
-    if "confidence" not in rows[0]:
-        return ""
-    keys = (next(iter(metrics_of(rows))), "confidence")
-    seeds = zip(*(grid_of(rows, "curve", key)[0] for key in keys), strict=True)
-    return f"{np.mean([spearmanr(*both)[0] for both in seeds]):.2f}"
-
-
 def defaults(arguments: argparse.Namespace) -> str:
     lines = []
     for name in arguments.only:
-        data, labels, seeds, flags = _DEFAULTS[name]
-        seeds = min(seeds, arguments.seeds)
-        rows = _seeded(name, data, labels, seeds, flags, arguments.split)
-        gains = (_gains(rows, other) for other in ("tidied", "watershed"))
-        lines.append([f"`{data}`, {labels}", seeds, f"**{_means(rows)}**", *gains, _rank(rows)])
-    return table(
-        [
-            "set, labels",
-            "seeds",
-            "curve",
-            "over its network, tidied",
-            "watershed",
-            "confidence, ρ",
-        ],
-        lines,
-    )
-
-
-def hiding(arguments: argparse.Namespace) -> str:
-    """The models are those tuned on images as they are."""
-    lines = []
-    for name in _HIDDEN:
-        data, labels, seeds, flags = _DEFAULTS[name]
-        seeds = min(seeds, arguments.seeds)
-        rows = _seeded(name, data, labels, seeds, flags, arguments.split, altered=hidden)
-        gains = (_gains(rows, other) for other in ("tidied", "watershed"))
-        lines.append([f"`{data}`, {labels}", seeds, _means(rows), *gains])
-    return table(["set, labels", "seeds", "curve", "over tidied", "watershed"], lines)
-
-
-def encoders(arguments: argparse.Namespace) -> str:
-    """Times are taken side by side, on the same images."""
-    flags = {
-        "polyps-32": "",
-        **{f"polyps-32-{name}": f"--encoder {name}" for name in arguments.encoders},
-    }
-    models = {
-        name: TCSegmenter.load(
-            trained(f"{name}-0", "polyps", f"--labels 32 {more}") / "model.safetensors"
-        )
-        for name, more in flags.items()
-    }
-    torch.set_num_threads(1)
-    times = {name: [] for name in models}
-    for photo in photos("val", "polyps")[:12]:
-        for name, model in models.items():
-            start = time.process_time()
-            model.predict(photo.image)
-            times[name].append(time.process_time() - start)
-    lines = [
-        [
-            f"`{models[name].config.encoder.replace('facebook/', '')}`",
-            _means(_seeded(name, "polyps", 32, 1, more, arguments.split)),
-            f"{np.median(times[name][1:]):.2f}",
+        rows = _drawn(name, arguments)
+        first = _curve(rows, next(iter(metrics_of(rows))))
+        ranks = [
+            spearmanr(*both)[0] for both in zip(first, _curve(rows, "confidence"), strict=True)
         ]
-        for name, more in flags.items()
-    ]
-    return table(["encoder", "Dice / F", "seconds an image"], lines)
+        draws = ", ".join(f"{mean:.3f}" for mean in first.mean(1))
+        gains = (_gains(rows, other) for other in ("tidied", "watershed"))
+        lines.append([_title(name), f"**{_means(rows)}**", draws, *gains, f"{np.mean(ranks):.2f}"])
+    header = ["set, labels in all", "curve", "each draw", "over post-processing", "watershed", "ρ"]
+    return table(header, lines)
 
 
-def _unused(labels: int, most: int) -> tuple[list[Path], list[Path], Path]:
-    """The first seed's training images of `polyps`, some of the others, and its model's folder."""
-    root, run = data_folder("polyps"), trained(f"polyps-{labels}-0", "polyps", f"--labels {labels}")
-    used = [root / name for name in json.loads((run / "split.json").read_text())["train"]]
-    others = sorted({pair.image for pair in pairs_in(root / "train")[0]} - {*used})
-    return used, [others[n] for n in np.random.default_rng(0).permutation(len(others))[:most]], run
+def printed(arguments: argparse.Namespace) -> str:
+    lines = []
+    for name in (name for name in _FEW if name in arguments.only):
+        rows, cells = _drawn(name, arguments), []
+        keys = ("printed", "printed_low", "printed_high", "dice")
+        for mean, low, high, true in zip(*(_curve(rows, key).mean(1) for key in keys), strict=True):
+            missed = "" if low <= true <= high else ", **outside**"
+            cells.append(f"{mean:.3f} ({low:.3f} to {high:.3f}) → {true:.3f}{missed}")
+        finds = _curve(rows, "false_find")
+        false = f"{np.nansum(finds):.0f} of {np.isfinite(finds).sum()}"
+        lines.append([_title(name), "<br>".join(cells), false])
+    return table(["set, labels in all", "printed Dice → on new images", "false finds"], lines)
 
 
-def unlabelled(arguments: argparse.Namespace) -> str:
-    folder = RUNS / "train" / "unlabelled"
-    folder.mkdir(parents=True, exist_ok=True)
-    for image in _unused(32, _UNLABELLED)[1]:
-        shutil.copyfile(image, folder / image.name)
-    flags = {"polyps-32": "", "polyps-32-unlabelled": f"--steps {_STEPS} --unlabelled {folder}"}
-    without, taught = (
-        _seeded(name, "polyps", 32, 1, more, arguments.split) for name, more in flags.items()
-    )
-    lines = [
-        ["without", _means(without), ""],
-        [f"with {_UNLABELLED}", _means(taught), _over(taught, without)],
-    ]
-    return table(["unlabelled images", "Dice / F", "Δ"], lines)
+def intervals(arguments: argparse.Namespace) -> str:
+    """The control is one ratio for all images, chosen in hindsight to cover as many of them."""
+    lines = []
+    for name in (name for name in arguments.only if _RUNS[name][1] == 32 and not _RUNS[name][3]):
+        rows = _drawn(name, arguments)
+        true, area, low, high = (
+            _curve(rows, key) for key in ("true_area", "area", "area_low", "area_high")
+        )
+        covered = ((low <= true) & (true <= high)).mean(1)
+        errors = np.abs(np.log((true + 1) / (area + 1)))
+        ratio = np.exp([[np.quantile(*both)] for both in zip(errors, covered, strict=True)])
+        widths = (np.median(own / true) for own in (high - low, area * (ratio - 1 / ratio)))
+        shares = ", ".join(f"{share:.0%}" for share in covered)
+        lines.append([_title(name), shares, *(f"{width:.2f}" for width in widths)])
+    header = ["set, labels in all", "coverage, each draw", "median width", "with one ratio"]
+    return table(header, lines)
 
 
-def _least_sure() -> Path:
-    """A data folder with 16 labels, and the 16 of a pool that their model is least sure of."""
-    root, folder = data_folder("polyps"), RUNS / "train" / "least-sure"
-    if not (folder / "val").exists():
-        used, pool, run = _unused(16, _POOL)
-        model = TCSegmenter.load(run / "model.safetensors")
-        chosen = used + sorted(pool, key=lambda image: model.predict(image).confidence)[:16]
-        for pair in pairs_in(root / "train")[0]:
+def _suggested(data: str, labels: int) -> Path:
+    """A folder of the images that `suggest` picks from `train`, with their masks."""
+    folder, pool = RUNS / "suggested" / data, (data_folder(data) / "train").resolve()
+    if not (chosen := folder / "next.csv").exists():
+        command("suggest", pool / "images", "-n", labels, "-o", chosen)
+    for pair in pairs_in(pool)[0]:
+        if f"\n{pair.image.name}," in chosen.read_text("utf-8"):
             for part, file in (("images", pair.image), ("masks", pair.mask)):
-                (folder / "train" / part).mkdir(parents=True, exist_ok=True)
-                if pair.image in chosen:
-                    shutil.copyfile(file, folder / "train" / part / file.name)
-        (folder / "val").symlink_to((root / "val").resolve())
+                (link := folder / "train" / part / file.name).parent.mkdir(
+                    parents=True, exist_ok=True
+                )
+                link.unlink(missing_ok=True)
+                link.symlink_to(file)
     return folder
 
 
-def loop(arguments: argparse.Namespace) -> str:
-    """A seed's choice of 32 labels holds its choice of 16, so that is the random arm."""
-    first, random = (_seeded(f"polyps-{n}", "polyps", n, 1, "", arguments.split) for n in (16, 32))
-    rows = scores("polyps-least-sure", "polyps", "", arguments.split, source=_least_sure)
-    sure = [row | {"seed": 0} for row in rows]
-    lines = [
-        ["16", _means(first), ""],
-        ["and 16 at random", _means(random), ""],
-        [f"and the 16 least sure of {_POOL}", _means(sure), _over(sure, random)],
-    ]
-    return table(["labels", "Dice / F", "over random"], lines)
+def suggested(arguments: argparse.Namespace) -> str:
+    """One model of the suggested images is set against each random draw."""
+    lines = []
+    for name in (name for name in _FEW if name in arguments.only):
+        (data, labels, *_), random = _RUNS[name], _drawn(name, arguments)
+        source = partial(_suggested, data, labels)
+        own = scores(f"{name}-suggested", data, "", arguments.split, 0, source)
+        both = [row | {"seed": seed} for seed in {*column(random, "seed")} for row in own]
+        both += [row | {"method": "random"} for row in random if row["method"] == "curve"]
+        lines.append([_title(name), _means(own), _gains(both, "random")])
+    return table(["set, labels in all", "suggested", "over the random draws"], lines)
 
 
 _TABLES: dict[str, Callable[[argparse.Namespace], str]] = {
-    f.__name__: f for f in (defaults, hiding, encoders, unlabelled, loop)
+    f.__name__: f for f in (defaults, printed, intervals, suggested)
 }
 
 
@@ -195,8 +135,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=_TABLES, default=list(_TABLES))
     parser.add_argument("--split", choices=("val", "test"), default="val")
-    parser.add_argument("--only", nargs="+", choices=_DEFAULTS, default=list(_DEFAULTS))
-    parser.add_argument("--encoders", nargs="+", default=_ENCODERS, help="beside the default")
+    parser.add_argument("--only", nargs="+", choices=_RUNS, default=list(_RUNS))
     parser.add_argument("--seeds", type=int, default=3, help="at most")
     arguments = parser.parse_args()
     for name in arguments.tables:

@@ -1,28 +1,25 @@
-"""The time and memory of `tcrefine train`, beside those of the release before frozen encoders.
+"""The time and memory of `tcrefine train`, beside those of the last release.
 
 Each run is a process of its own, on one thread. It needs Linux, and this project's git history.
 """
 
 import argparse
 import io
-import os
 import shutil
 import subprocess
 import sys
 import tarfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
 
 from PIL import Image, ImageChops
 
+from benchmarks.models import alone, command
 from benchmarks.report import ROOT, RUNS, publish, table
 from benchmarks.timing import Target
 from tcrefine.data.pairs import data_folder, pairs_in
-from tcrefine.training.folders import UNTUNED
 
-_RELEASE = "08be7d2"
+_RELEASE = "2828a58"
 _FOLDER = RUNS / "cost"
 # So that the release is not timed while it compiles its kernels.
 _COMPILE = """
@@ -34,28 +31,9 @@ tcrefine.TCGeodesicRefiner()(logits, torch.rand(1, 3, 38, 38)).mask.sum().backwa
 _MANY, _ENLARGED, _STEPS = 4000, 2, 125
 
 
-class Cost(NamedTuple):
-    minutes: float  # of CPU time
-    gigabytes: float  # resident, at the peak
-    tuning: float  # its share of the time
-
-
-def _cost(name: str, code: Path, data: Path, flags: str) -> Cost:
-    out = _FOLDER / name
-    shutil.rmtree(out, ignore_errors=True)
-    command = [sys.executable, "-m", "tcrefine", "train", data.resolve(), "-o", out, *flags.split()]
-    process = subprocess.Popen(command, cwd=code, env=os.environ | {"OMP_NUM_THREADS": "1"})
-    start = fitted = time.perf_counter()
-    is_fitted = False
-    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-        if not is_fitted:
-            is_fitted, fitted = (out / UNTUNED).exists(), time.perf_counter()
-        time.sleep(0.2)
-    (_, status, usage), end = ended, time.perf_counter()
-    if status:
-        raise SystemExit(f"{name} could not be trained.")
-    seconds = usage.ru_utime + usage.ru_stime
-    return Cost(seconds / 60, usage.ru_maxrss * 1024e-9, (end - fitted) / (end - start))
+def _cost(name: str, code: Path, data: Path, flags: str) -> dict[str, float]:
+    shutil.rmtree(_FOLDER / name, ignore_errors=True)
+    return command("train", data.resolve(), "-o", _FOLDER / name, *flags.split(), code=code)
 
 
 def _released() -> Path:
@@ -67,21 +45,22 @@ def _released() -> Path:
 
 
 def few(seed: int) -> str:
-    data, flags = data_folder("polyps"), f"--labels 32 --seed {seed}"
+    """The release holds some of the 32 labels out, and trains one model; this trains four."""
+    data, flags = _FOLDER / "few", f"--seed {seed}"
+    for pair in pairs_in(alone("polyps") / "train")[0][:32]:
+        for part, file in zip(("images", "masks"), pair, strict=True):
+            (data / "train" / part).mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, data / "train" / part / file.name)
     runs = (("default", ROOT), ("released", _released()))
     with ThreadPoolExecutor(2) as pool:
         ours, theirs = pool.map(lambda run: _cost(*run, data, flags), runs)
-    ratio = Target(2, False).cells(ours.minutes / theirs.minutes)
-    Target(4, False).cells(ours.gigabytes)
-    Target(0.2, False).cells(ours.tuning)
-    lines = [
-        [name, f"{cost.minutes:.1f}", *cells, f"{cost.tuning:.0%}", f"{cost.gigabytes:.1f}"]
-        for name, cost, cells in (
-            ("the default", ours, ratio),
-            (f"ResNet-18, as commit {_RELEASE} trains it", theirs, [""]),
-        )
-    ]
-    return table(["`polyps`, 32", "CPU minutes", "ratio", "of that, tuning", "GB"], lines)
+    ratio = Target(1.5, False).cells(ours["minutes"] / theirs["minutes"])
+    Target(4, False).cells(ours["gigabytes"])
+    return (
+        f"On 32 `polyps` images, `tcrefine train` takes {ours['minutes']:.1f} CPU-minutes and "
+        f"{ours['gigabytes']:.1f} GB. That is {ratio[0]} times the time of the last release, "
+        "which trained no folds, run beside it."
+    )
 
 
 def _many_images() -> Path:
@@ -103,10 +82,10 @@ def _many_images() -> Path:
 
 def many(seed: int) -> str:
     cost = _cost("many", ROOT, _many_images(), f"--steps {_STEPS} --seed {seed}")
-    Target(6, False).cells(cost.gigabytes)
+    Target(6, False).cells(cost["gigabytes"])
     return (
         f"On {_MANY:,} images, for {_STEPS} steps, which fill both of its caches, the peak is "
-        f"{cost.gigabytes:.1f} GB."
+        f"{cost['gigabytes']:.1f} GB."
     )
 
 

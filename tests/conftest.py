@@ -44,21 +44,24 @@ def refiner(request):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """Writes `count` pairs whose classes are stored as `values`: numbers or colours."""
+    """Writes `count` pairs whose classes are stored as `values`: numbers or colours.
+
+    With `val`, the last so many go into that split, and a run then trains no folds.
+    """
     monkeypatch.chdir(tmp_path)
 
-    def write(count=6, values=(0, 255), place="data", names=()):
-        root = tmp_path / place
-        for part in ("images", "masks"):
-            (root / part).mkdir(parents=True, exist_ok=True)
+    def write(count=6, values=(0, 255), place="data", names=(), val=0):
         for n, name in enumerate(names or [f"case{n}" for n in range(count)]):
+            root = tmp_path / place / (("train" if n < count - val else "val") if val else "")
+            for part in ("images", "masks"):
+                (root / part).mkdir(parents=True, exist_ok=True)
             labels = disc((40, 56), 15 + n % 3, 20, 10 + n % 2) * 1
             labels[disc((40, 56), 42, 18 + n % 4, 9)] = len(values) - 1
             Image.fromarray(np.uint8(painted(labels, seed=n) * 255)).save(
                 root / f"images/{name}.png"
             )
             Image.fromarray(np.uint8(values)[labels]).save(root / f"masks/{name}_mask.png")
-        return root
+        return tmp_path / place
 
     return write
 

@@ -21,7 +21,6 @@ _INSTANCE_ENCODER = "facebook/sam2.1-hiera-tiny"  # many tiles, in which edges a
 _VIEWS_OF_INSTANCES = 3  # times as many
 _LARGEST_SIZE = 2048
 _BATCH_SIZE = 4
-_STEPS_IN_3D = 2000
 _EMPTY_VIEWS = 0.12
 _SLICES_PER_SCAN = 20  # that are worth an image each
 
@@ -37,16 +36,17 @@ class _Budget(NamedTuple):
         return min(max(round(self.each * images), self.fewest), self.most)
 
 
-_STEPS, _FROZEN_STEPS, _VIEWS = (
+_STEPS, _FROZEN_STEPS, _STEPS_IN_3D, _VIEWS = (
     _Budget(10, 600, 3000),
-    _Budget(6, 1000, 6000),
+    _Budget(6, 700, 6000),
+    _Budget(5, 2000, 3000),
     _Budget(2, 256, 1024),
 )
 
 
 def _steps_for(encoder: str, worth: float) -> int:
     if encoder == UNET_3D:
-        return _STEPS_IN_3D
+        return _STEPS_IN_3D(worth)
     return (_FROZEN_STEPS if frozen_names(encoder) else _STEPS)(worth)
 
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -33,11 +34,15 @@ def _unseen_subjects(
 def _test(data: Inventory, pool: list[Pair], trained: Collection[str]) -> list[Pair]:
     """A fifth of the files, which show an object, and without which `pool` keeps every class."""
     groups, held = _unseen_subjects(data, pool, trained), list[Pair]()
-    first = [own for own in groups if _classes(data, own)][:1]
+
+    def is_spare(group: list[Pair]) -> bool:
+        rest = set(pool) - {*held, *group}
+        return bool(rest) and _classes(data, group) <= _classes(data, rest)
+
+    first = [*islice((own for own in groups if _classes(data, own) and is_spare(own)), 1)]
     for group in first + [own for own in groups if own not in first]:
-        if len(held) < _TEST_SHARE * len(pool):
-            rest = set(pool) - {*held, *group}
-            held += group if rest and _classes(data, group) <= _classes(data, rest) else []
+        if len(held) < _TEST_SHARE * len(pool) and is_spare(group):
+            held += group
     if not held:
         raise ValueError(
             "No subject can be held out for scoring. Give labelled files of another one, or say "

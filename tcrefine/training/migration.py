@@ -30,7 +30,7 @@ def kept_choices(
 ) -> dict[str, Any]:
     """What the plan chose then, which today's might choose otherwise."""
     kept = {"steps": record["steps"], "size": record["size"], "axis": AXIAL}
-    kept |= {"nested": {}, "any_shape": True}
+    kept |= {"nested": {}, "any_shape": True, "recipe": {"muon": False}}  # as its resume point has
     if "format" in record:
         return kept if start else kept | {"encoder": record["encoder"].replace(",", "+")}
     # Format 1 squeezed pictures to a square, and took scans whole at up to twice that size.

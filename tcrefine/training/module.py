@@ -33,7 +33,7 @@ _OVERLAYS = 4
 _STORED = (
     "objective", "network_rate", "encoder_rate", "refiner_rate", "pixel_weight", "dice_weight",
     "margin_weight", "likelihood_weight", "rough_share", "dice_over", "gradient_clip",
-    "local", "bend", "score_from", "curves_from",
+    "local", "bend", "score_from", "curves_from", "muon",
 )  # fmt: skip
 
 
@@ -80,6 +80,8 @@ class SegmenterModule(L.LightningModule):
             this share of the side, so that it does not copy them.
         score_from: The share of the run after which a learned score starts to train.
         curves_from: That after which its curves are drawn too.
+        muon: Train the backbone's convolutions by Muon instead of AdamW. It suits those that start
+            from random weights.
     """
 
     def __init__(
@@ -102,6 +104,7 @@ class SegmenterModule(L.LightningModule):
         bend: float = 0.0,
         score_from: float = 0.0,
         curves_from: float = 0.0,
+        muon: bool = False,
     ) -> None:
         super().__init__()
         if objective not in get_args(Objective):
@@ -118,7 +121,7 @@ class SegmenterModule(L.LightningModule):
         self.dice_weight, self.margin_weight = dice_weight, margin_weight
         self.likelihood_weight, self.local = likelihood_weight, local
         self.refiner_rate = 0.0 if objective == "network" else refiner_rate
-        self.dice_over, self.gradient_clip = dice_over, gradient_clip
+        self.dice_over, self.gradient_clip, self.muon = dice_over, gradient_clip, muon
         self.loss = GeodesicLoss(
             pixel=pixel_weight,
             dice=dice_weight,
@@ -262,7 +265,7 @@ class SegmenterModule(L.LightningModule):
             _ENCODER_RATE * self.network_rate if self.encoder_rate is None else self.encoder_rate
         )
         optimiser = build_optimiser(
-            self.segmenter, encoder_rate, self.network_rate, self.refiner_rate
+            self.segmenter, encoder_rate, self.network_rate, self.refiner_rate, muon=self.muon
         )
         schedule = warm_cosine(
             optimiser, self.trainer, score_weights(self.segmenter), self.score_from

@@ -5,12 +5,15 @@ from collections.abc import Callable, Set
 from typing import Any
 
 import lightning as L
+import torch
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, optim
 
 from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.networks.unet3d import UNet3d
 from tcrefine.segmenter import TCSegmenter
+
+_FEW_OUTPUTS = 8  # as a last layer has, whose rows must be free to differ in size
 
 
 class Together(optim.Optimizer):
@@ -35,6 +38,38 @@ class Together(optim.Optimizer):
         self.param_groups = [group for part in self.parts for group in part.param_groups]
 
 
+def orthogonalised(matrix: Tensor) -> Tensor:
+    """With all its singular values near 1, by Newton-Schulz steps on the smaller Gram matrix."""
+    if len(matrix) > matrix.shape[1]:
+        return orthogonalised(matrix.T).T
+    matrix = matrix / matrix.norm().clamp_min(1e-7)
+    gram = matrix @ matrix.T
+    total = identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    for _ in range(5):
+        factor = 3.4445 * identity + torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        total, gram = factor @ total, factor @ gram @ factor
+    return total @ matrix
+
+
+class Muon(optim.Optimizer):
+    """Jordan et al.'s (2024), at AdamW's scale. Unlike PyTorch's, it takes convolutions too."""
+
+    def __init__(self, groups: list[dict[str, Any]]) -> None:
+        super().__init__(groups, {"momentum": 0.95, "weight_decay": 0.05})
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            rate, momentum = group["lr"], group["momentum"]
+            for weight in (own for own in group["params"] if own.grad is not None):
+                mean = self.state[weight].setdefault("momentum_buffer", torch.zeros_like(weight))
+                ahead = weight.grad.lerp(mean.lerp_(weight.grad, 1 - momentum), momentum)
+                with torch.autocast(weight.device.type, enabled=False):
+                    update = orthogonalised(ahead.flatten(1).float())
+                weight.mul_(1 - rate * group["weight_decay"])
+                weight.sub_(update.reshape_as(weight), alpha=rate * max(update.shape) ** 0.5 / 5)
+
+
 def score_weights(segmenter: TCSegmenter) -> set[Tensor]:
     """The score's own, and those of the network that serve it alone."""
     network = segmenter.backbone
@@ -43,14 +78,21 @@ def score_weights(segmenter: TCSegmenter) -> set[Tensor]:
 
 
 def build_optimiser(
-    segmenter: TCSegmenter, encoder_rate: float, network_rate: float, refiner_rate: float
+    segmenter: TCSegmenter,
+    encoder_rate: float,
+    network_rate: float,
+    refiner_rate: float,
+    *,
+    muon: bool = False,
 ) -> Together:
-    """AdamW, with Muon for the head's matrices, over the parameters that are not frozen."""
+    """AdamW, with Muon for the head's matrices and, with `muon`, for the network's kernels."""
     network = [(n, p) for n, p in segmenter.backbone.named_parameters() if p.requires_grad]
     refiner = [p for p in segmenter.refiner.parameters() if p.requires_grad]
     scoring = score_weights(segmenter)
     refiner += [p for _, p in network if p in scoring]
     network = [(name, p) for name, p in network if p not in scoring]
+    kernels = [p for _, p in network if muon and p.ndim > 2 and len(p) > _FEW_OUTPUTS]
+    network = [(name, p) for name, p in network if p not in {*kernels}]
     groups: list[dict[str, Any]] = [
         {"params": [p for n, p in network if n.startswith("encoder.")], "lr": encoder_rate},
         {"params": [p for n, p in network if not n.startswith("encoder.")], "lr": network_rate},
@@ -59,8 +101,9 @@ def build_optimiser(
     if not (groups := [group for group in groups if group["params"]]):
         raise ValueError("Nothing is left to train. Unfreeze the network, or train the refiner.")
     parts: list[optim.Optimizer] = [optim.AdamW(groups, weight_decay=0.02, fused=True)]
-    if matrices := [p for p in refiner if p.ndim == 2]:
-        parts.append(optim.Muon(matrices, refiner_rate, 0.05, adjust_lr_fn="match_rms_adamw"))
+    matrices = (([p for p in refiner if p.ndim == 2], refiner_rate), (kernels, network_rate))
+    if groups := [{"params": own, "lr": rate} for own, rate in matrices if own]:
+        parts.append(Muon(groups))
     return Together(*parts)
 
 

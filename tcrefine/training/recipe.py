@@ -16,8 +16,8 @@ _RECIPE = {
     "bend": 0.05,
 }  # fmt: skip
 # A decoder on kept views takes a fifth of the time that the score does, and needs more steps.
-_OVER_FROZEN = {"network_rate": 6e-3, "score_from": 0.75}
-_IN_3D = {"network_rate": 1e-2, "score_from": 0.75, "dice_over": "batch"}
+_OVER_FROZEN = {"network_rate": 8e-3, "score_from": 0.72, "muon": True}
+_IN_3D = {"network_rate": 6e-3, "score_from": 0.75, "dice_over": "batch", "muon": True}
 # For tiles, whose objects are small; and for the matched control, whose few layers cannot undo a
 # large bend, and would learn to blur the logits.
 _SMALL_BEND = 0.012
@@ -29,6 +29,7 @@ def recipe_for(
     """The module's arguments. A fold's model saves the time of drawing curves."""
     own = _IN_3D if job.plan.preparation.depth else _OVER_FROZEN if job.plan.is_frozen else {}
     recipe = {**_RECIPE, **own, **training}
+    recipe |= job.kept.get("recipe", {})
     if is_fold and recipe.get("likelihood_weight") != 0:
         recipe["curves_from"] = 1.0
     if job.plan.style.tile or recipe["objective"] == "matched":
@@ -41,9 +42,13 @@ def recipe_for(
 
 
 def first_options(plan: Plan, training: Mapping[str, Any], segmenter: TCSegmenter) -> Settings:
-    """What a trained model has before it is tuned. With no trained score, curves only close it."""
+    """What a trained model has before it is tuned.
+
+    Curves only close its outlines if it has no trained score, or if it sees in 3D: a score that
+    reads one slice knows less than such a network.
+    """
     grid, tiles = segmenter.grid, plan.style.tile is not None
     options = default_options(grid or plan.size, tiles=tiles)
-    if training["objective"] == "curve":
+    if training["objective"] == "curve" and not plan.preparation.depth:
         return options | {"score_grid": grid}
-    return mildest(options, grid, tiles=tiles)
+    return mildest(options, grid, tiles=tiles and not plan.preparation.depth)

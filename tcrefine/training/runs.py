@@ -40,7 +40,7 @@ from tcrefine.training.tuning import Tuned
 from tcrefine.training.validation import validate
 
 _RESUME_EVERY = 50  # steps
-_FOLD_STEPS = 1 / 3  # of the stored model's
+_FOLD_STEPS = 0.4  # of the stored model's
 
 
 def _samples(

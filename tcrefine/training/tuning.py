@@ -26,13 +26,13 @@ _TRUSTS = along("trust", [0.05, 0.1, 0.2, 0.35, 0.6, 1.0, 1.6, 2.5, 4.0, 8.0, MO
 _WIDTHS, _RADII = (0.75, 1.5, 3, 7, 16, 28, 48), (1.5, 3, 6, 12, 24, 48)  # on a grid of 128
 _MILDEST = {"trust": 0.0, "band_width": 1.5, "model": "rsf", "turning_radius": 1.0, "rounds": 1}
 _FINER, _FINE_ENOUGH = 4, 512
-_HARM = 0.02  # of the two main scores' sum
+_HARM, _RUIN = 0.02, 0.2  # of the two main scores' sum
 
 # What does well on all the public sets.
 _POSTPROCESSING = {"evidence": 0.75, "relative_evidence": 0.7, "smoothing": 0.008}
-_IN_TILES = {"evidence": 0.65}  # many objects are not measured against each other
+_IN_TILES = {"evidence": 0.65, "seed_level": 0.6}  # objects are not measured against each other
 _FLOOD = {"flood": 0.05, "flood_blur": 0.008}
-_WIDTH, _RADIUS = 7, 6
+_WIDTH, _RADIUS = 16, 6
 
 
 class Tuned(NamedTuple):
@@ -130,6 +130,9 @@ def tuned(cases: Sequence[Case], *, search: bool) -> Tuned:
     learned = bool(cases[0].pipeline.refiner.features)
     grid = present["score_grid"] or present["grid"] if learned else None
     first = {name: present[name] for name in UNPROCESSED} | {"flood": 0.0, "flood_blur": 0.0}
+    # Rules that suit a sure network wipe out a faint one's masks, which even one image shows.
+    if sum(_mean(cases, first, curves=False)) < sum(_mean(cases, UNPROCESSED, curves=False)) - _RUIN:
+        present, first = present | UNPROCESSED, UNPROCESSED
     starts = {"tidied": tuned_postprocessing(cases, first)}
     if search and learned:
         starts["watershed"] = tuned_watershed(cases, starts["tidied"])

@@ -99,7 +99,7 @@ def validate(
     @cache
     def without(part: int) -> Settings:
         others = [case for case in cases if case.subject not in subjects[part::_PARTS]]
-        return tuned(others, search=search).options
+        return tuned(others or cases, search=search).options
 
     scores, errors, pixels = {}, [], 0
     pairs, changed = (

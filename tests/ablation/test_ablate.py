@@ -69,7 +69,7 @@ def test_your_own_network_gets_equal_budgets_and_more_seeds_resume(folder, monke
     mine = TCSegmenter(network=network, feature_layer="3")
     both = ablate("data", "run", segmenter=mine, steps=3, size=32, seeds=2)
     assert seen["network"] == seen["matched"] == seen["curve"]
-    assert len(seen["curve"]) == len(set(seen["curve"])) == 6
+    assert len(seen["curve"]) == len(set(seen["curve"])) == 2 * (3 * 2 + 3)  # with the folds
     assert [row for row in both.scores if row["seed"] == 0] == first.scores
     assert torch.equal(network[0].weight, before)
 

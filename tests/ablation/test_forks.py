@@ -13,8 +13,9 @@ def test_arms_take_their_common_steps_once_and_end_as_runs_of_their_own(
     tmp_path, monkeypatch, tiny_encoders
 ):
     monkeypatch.chdir(tmp_path)
-    for split, count in (("train", 4), ("val", 1), ("test", 1)):
-        write(f"data/{split}", spots(count))
+    pairs = [*spots(6)]
+    for split, own in (("train", pairs[:4]), ("val", pairs[4:5]), ("test", pairs[5:])):
+        write(f"data/{split}", own)
     step, taken = SegmenterModule.training_step, Counter()
 
     def watched(self, *batch):
@@ -26,7 +27,7 @@ def test_arms_take_their_common_steps_once_and_end_as_runs_of_their_own(
     monkeypatch.setattr("tcrefine.ablation.arms.has_crf", lambda: False)
     encoder = tiny_encoders[1]
     ablate("data", "study", encoder=str(encoder), steps=8, size=32, seeds=1, without=["dice"])
-    assert [taken[n] for n in range(8)] == [1] * 6 + [4, 4]
+    assert [taken[n] for n in range(8)] == [1] * 5 + [4] * 3
     assert not [*Path("study").rglob("*.fork")]
     for arm, objective in (("plain", "network"), ("matched", "matched")):
         line = f"train data -o {arm} --encoder {encoder} --steps 8 --size 32 --objective"

@@ -50,5 +50,5 @@ def test_it_says_what_it_rests_on():
     assert said.startswith("One file cannot tell")
     assert "noise" not in said
     assert "1 seed and 1 file" in said
-    assert "val is too small" in said
-    assert "too small" not in verdict(rows_of(curve=(0.9, 0.9)), 50)
+    assert "With 3 files to tune on" in said
+    assert "to tune on" not in verdict(rows_of(curve=(0.9, 0.9)), 50)

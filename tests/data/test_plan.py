@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from tcrefine.data.describing import described
 from tcrefine.data.views import Views
 from tcrefine.networks.hub import DEFAULT_ENCODER
 from tests.data.files import plan_of, shown, spot, spots, write
@@ -21,7 +22,7 @@ def test_one_large_object_in_8_bits_is_seen_whole_and_as_it_is(tmp_path):
     assert plan.style.mirror
     np.testing.assert_allclose(seen(plan, shown(spot(9)))[..., 0], shown(spot(9)) / 255, atol=1e-6)
     assert plan_of(tmp_path, pretrained=False).encoder == "tu-resnet18"
-    assert all(flag in str(plan) for flag in ("--tile", "--size", "--intensities", "--no-mirror"))
+    assert all(flag in described(plan) for flag in ("--tile", "--size", "--intensities", "--no-mirror"))
 
 
 @pytest.mark.parametrize(
@@ -48,7 +49,7 @@ def test_any_range_fills_the_unit_range_whatever_strays_there_are(tmp_path, low,
 
 def test_ct_is_scaled_by_the_training_set(tmp_path):
     def scan(seed, bone):
-        mask = np.dstack([spot(seed)] * 3)
+        mask = np.dstack([np.pad(spot(seed), 12)] * 3)  # clear of the air and the bone
         image = shown(mask, seed, 30, 90, 4, np.int16)
         image[:3], image[-3:] = -1000, bone
         return image, mask

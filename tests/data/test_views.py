@@ -56,7 +56,9 @@ def test_a_patch_has_cubic_voxels_and_labels_that_lie_on_its_image(tmp_path, thi
             np.corrcoef(image.flatten(), (target[:, 1] + 2 * target[:, 2]).flatten())[0, 1] > 0.95
         )
         extents.append((target[:, 2] > 0.5).nonzero().float().std(0))
-    assert torch.stack(extents).mean(0).tolist() == pytest.approx([5 / 5**0.5] * 3, rel=0.15)
+    millimetres = plan.preparation.spacing * plan.preparation.tile / plan.size
+    spread = torch.stack(extents).mean(0) * millimetres
+    assert spread.tolist() == pytest.approx([5 / 5**0.5] * 3, rel=0.15)
 
 
 def test_the_plan_sees_near_cubic_scans_in_3d_and_thick_ones_by_slices(tmp_path):

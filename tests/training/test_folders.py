@@ -16,7 +16,7 @@ from tests.drawn import three_layers
 
 @pytest.fixture
 def train(folder, small_start):
-    folder()
+    folder(val=2)
     line = f"train data -o run --objective network --from {small_start} --trainer.precision 32"
     return lambda more="--steps 2": main(f"{line} {more}".split())
 

@@ -16,10 +16,10 @@ from tcrefine.cli import main
 from tcrefine.data.inventory import take_inventory
 from tcrefine.data.plan import Overrides, make_plan
 from tcrefine.metrics import dice, instance_scores
-from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.training import SegmenterModule
 from tcrefine.training.models import new_segmenter, start_of
-from tests.data.files import cells, save, shown, spot, spots, write
+from tcrefine.training.samples import Encoded
+from tests.data.files import cells, shown, spot, spots, write
 from tests.drawn import disc
 
 QUICK = "--size 32 --trainer.accelerator cpu --trainer.precision 32"
@@ -31,42 +31,43 @@ def train(line):
 
 @pytest.mark.parametrize("values", [(0, 128, 255), [(0, 0, 0), (255, 0, 0), (0, 0, 200)]])
 def test_a_folder_gives_a_model_that_writes_its_own_labels(folder, capsys, values, small_start):
-    folder(values=values)
+    folder(count=10, values=values, val=4)
     assert train(f"-o run --steps 150 --from {small_start}") == 0
     split, tuning = (json.loads(Path(f"run/{n}.json").read_text()) for n in ("split", "tuning"))
     assert f"{len(split['train'])} train, {len(split['val'])} val" in capsys.readouterr().out
-    assert len({*split["train"], *split["val"]}) == 6
+    assert len({*split["train"], *split["val"]}) == 10
     options = TCSegmenter.load("run/model.safetensors").refiner.options
     assert {name: getattr(options, name) for name in tuning["options"]} == tuning["options"]
 
     image, model = Path("data", split["val"][0]), "--checkpoint run/model.safetensors"
     assert main(f"segment {image} {model} -o found.png".split()) == 0
     found, truth = (
-        np.array(Image.open(p)) for p in ("found.png", f"data/masks/{image.stem}_mask.png")
+        np.array(Image.open(p)) for p in ("found.png", f"data/val/masks/{image.stem}_mask.png")
     )
     assert (found == truth).mean() > 0.95
-    assert main(f"evaluate data/images data/masks {model}".split()) == 0
+    assert main(f"evaluate data/train/images data/train/masks {model}".split()) == 0
     assert float(capsys.readouterr().out.split("Dice")[1].split()[0]) > 0.85
 
 
 def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(
     folder, monkeypatch, capsys, small_start
 ):
-    folder()
+    folder(count=4)
     step, steps = SegmenterModule.training_step, []
 
     def mortal(self, *batch):
         steps.append(self.global_step)
-        if len(steps) == 3:
+        if len(steps) in (4, 10):  # in the second of three folds, and in the stored model
             raise SystemExit
         return step(self, *batch)
 
     monkeypatch.setattr(SegmenterModule, "training_step", mortal)
     line = f"--steps 4 --from {small_start}"
-    with pytest.raises(SystemExit):
-        train(f"-o run {line}")
+    for _ in range(2):
+        with pytest.raises(SystemExit):
+            train(f"-o run {line}")
     assert train(f"-o run {line}") == train(f"-o run {line}") == 0
-    assert steps == [0, 1, 2, 2, 3]
+    assert steps == [0, 1, 0, 1, 1, 0, 1, 0, 1, 2, 2, 3]
     assert train(f"-o whole {line}") == 0
     ours, theirs = (
         TCSegmenter.load(f"{n}/model.safetensors").parameters() for n in ("run", "whole")
@@ -79,23 +80,24 @@ def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(
     assert train(f"-o run {line}") == 2
 
 
-def test_thick_sagittal_scans_are_split_whole_learned_and_segmented(
+def test_thick_sagittal_scans_are_learned_and_segmented(
     tmp_path, small_start, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
     for n, name in enumerate("abcd"):
         labels = np.uint8([disc((30, 40), 18 + n, 15, r) for r in (0, 7, 10, 8)])
         for part, values in (("images", labels * np.int16(900) + 50), ("masks", labels)):
-            Path("data", part).mkdir(parents=True, exist_ok=True)
+            place = Path("data", "val" if name == "d" else "train", part)
+            place.mkdir(parents=True, exist_ok=True)
             scan = nibabel.Nifti1Image(values, np.diag([-6, 1, -1.25, 1]))
-            scan.to_filename(f"data/{part}/{name}.nii")
+            scan.to_filename(place / f"{name}.nii")
     assert train(f"-o run --steps 100 --objective network --from {small_start}") == 0
     split = json.loads(Path("run/split.json").read_text())
-    assert sorted(split["train"] + split["val"]) == [f"images/{name}.nii" for name in "abcd"]
+    assert split["train"] == [f"train/images/{name}.nii" for name in "abc"]
     model, image = TCSegmenter.load("run/model.safetensors"), Path("data", split["val"][0])
     assert (model.preparation.spacing, model.predict(image).slice_axis) == (1, 0)
     assert main(f"segment {image} --checkpoint run/model.safetensors -o found.nii".split()) == 0
-    found, truth = (nibabel.load(p).get_fdata() for p in ("found.nii", f"data/masks/{image.name}"))
+    found, truth = (nibabel.load(p).get_fdata() for p in ("found.nii", "data/val/masks/d.nii"))
     assert dice(found > 0, truth > 0) > 0.85
     scores = json.loads(Path("run/tuning.json").read_text())["scores"]
     assert scores["curve"][0] > scores["tidied"][0] - 0.02  # its logits are still faint
@@ -113,7 +115,7 @@ def test_fine_tuning_keeps_every_weight_that_fits(folder):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_plain_objective_gives_the_tidied_network(folder, small_start, seed):
-    folder()
+    folder(count=12, val=8)
     assert train(f"-o run --steps 60 --seed {seed} --objective network --from {small_start}") == 0
     scores = json.loads(Path("run/tuning.json").read_text())["scores"]
     assert scores["curve"][0] == pytest.approx(scores["tidied"][0], abs=0.01)
@@ -150,7 +152,7 @@ class Witness(L.Callback):
 
 
 def test_two_processes_give_one_model(folder, small_start):
-    folder()
+    folder(count=4)
     line = f"train data -o run --steps 2 --from {small_start} {QUICK}"
     line += " --trainer.devices 2 --trainer.strategy ddp"
     line += " --trainer.callbacks+ tests.training.test_train.Witness"
@@ -177,39 +179,23 @@ def test_two_processes_give_one_model(folder, small_start):
     assert not all(map(torch.equal, saved, start))
 
 
-def test_frozen_encoders_see_each_view_once_and_unlabelled_images_join(
-    tmp_path, monkeypatch, capsys, tiny_encoders
-):
+def test_frozen_encoders_see_each_view_once_in_all_folds(tmp_path, monkeypatch, tiny_encoders):
     monkeypatch.chdir(tmp_path)
     write("data", spots(6))
-    for n in range(3):
-        save(f"more/{n}", shown(spot(20 + n), n))
-    Path("more/bad.png").write_text("broken")
-    encode, seen = FrozenNetwork.encode, []
-    monkeypatch.setattr(
-        FrozenNetwork, "encode", lambda self, x: seen.append(len(x)) or encode(self, x)
-    )
+    compute, seen = Encoded._compute, []
+    monkeypatch.setattr(Encoded, "_compute", lambda self, n: seen.append(n) or compute(self, n))
     monkeypatch.setattr("tcrefine.data.plan._VIEWS", lambda _: 16)
-    assert (
-        train(
-            f"-o run --steps 40 --encoder {tiny_encoders[0]}+{tiny_encoders[1]} --unlabelled more"
-        )
-        == 0
-    )
-    assert 2 * 16 < sum(seen) < 2 * 16 + 20  # of 320 that the steps drew
-    said = capsys.readouterr().out
-    assert "2 of 4 unlabelled" in said
-    assert "bad.png is passed over" in said
+    assert train(f"-o run --steps 40 --encoder {tiny_encoders[0]}+{tiny_encoders[1]}") == 0
+    assert sorted(seen) == [*range(16)]  # of 352 that the steps drew
     assert not Path("run/encoded").exists()
-    assert (
-        dice(TCSegmenter.load("run/model.safetensors").predict(shown(spot(40))).mask, spot(40))
-        > 0.9
-    )
+    model = TCSegmenter.load("run/model.safetensors")
+    assert dice(model.predict(shown(spot(40))).mask, spot(40)) > 0.9
 
 
 def test_instances_and_the_last_of_nine_channels_are_learned(tmp_path, monkeypatch, tiny_encoders):
     monkeypatch.chdir(tmp_path)
-    write("data", map(cells, range(10)))
+    write("data/train", map(cells, range(10)))
+    write("data/val", map(cells, range(10, 16)))
     monkeypatch.setattr("tcrefine.data.plan._VIEWS", lambda _: 48)
     line = f"train data -o run --instances --steps 160 --size 64 --encoder {tiny_encoders[1]}"
     assert main(line.split()) == 0
