@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 from torchvision.transforms.v2 import functional as TF
@@ -13,6 +14,7 @@ from tcrefine._types import Bools, Ints
 from tcrefine.refiner.imaging.resize import resize
 
 _NARROWEST = 0.2  # of the image, for a view with no object
+_ELASTIC = {5: 0.02, 11: 0.011}  # by the knots along a side, their σ as a share of it
 _PHOTO_COLOURS = v2.Compose(
     [
         v2.RandomApply([v2.RandomChannelPermutation()], 0.25),
@@ -75,6 +77,16 @@ def frame(
     if chance(0.25):  # a turn blurs a little, as no image in use is
         degrees = 90 * round(degrees / 90)
     return Frame(centre, (max(rows, 1), max(columns, 1)), degrees, mirror and chance(0.5))
+
+
+def deformed(planes: Tensor) -> Tensor:
+    """(N, H, W) under a smooth elastic deformation, at two scales and of a random strength."""
+    shape, strength = planes.shape[1:], uniform(0, 1.4)
+    grid = F.affine_grid(torch.eye(2, 3)[None], [1, 1, *shape], align_corners=False)
+    for knots, sigma in _ELASTIC.items():
+        shifts = torch.randn(1, 2, knots, knots) * 2 * sigma * strength
+        grid += F.interpolate(shifts, shape, mode="bicubic", align_corners=True).movedim(1, -1)
+    return F.grid_sample(planes[None], grid, padding_mode="reflection", align_corners=False)[0]
 
 
 def frame_beside(objects: Bools, *, mirror: bool) -> Frame | None:

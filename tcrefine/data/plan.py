@@ -19,6 +19,7 @@ from tcrefine.refiner.options import checked_options
 FAST_ENCODER = "tu-resnet18"
 _INSTANCE_ENCODER = "facebook/sam2.1-hiera-tiny"  # many tiles, in which edges are what counts
 _VIEWS_OF_INSTANCES = 3  # times as many
+_IN_SLICES = 1000, 1500  # the fewest views and steps: a few scans show few shapes
 _LARGEST_SIZE = 2048
 _BATCH_SIZE = 4
 _EMPTY_VIEWS = 0.12
@@ -44,10 +45,10 @@ _STEPS, _FROZEN_STEPS, _STEPS_IN_3D, _VIEWS = (
 )
 
 
-def _steps_for(encoder: str, worth: float) -> int:
+def _steps_for(encoder: str, worth: float, *, scans: bool = False) -> int:
     if encoder == UNET_3D:
         return _STEPS_IN_3D(worth)
-    return (_FROZEN_STEPS if frozen_names(encoder) else _STEPS)(worth)
+    return max((_FROZEN_STEPS if frozen_names(encoder) else _STEPS)(worth), _IN_SLICES[1] * scans)
 
 
 class Overrides(NamedTuple):
@@ -106,7 +107,7 @@ class Plan:
     def views(self, items: int) -> int:
         """How many to encode, of so many pictures or slices: one of each, if steps allow."""
         worth = self.worth * (_VIEWS_OF_INSTANCES if self.data.instances else 1)
-        return min(max(_VIEWS(worth), items), self.steps * self.batch_size)
+        return min(max(_VIEWS(worth), items, _IN_SLICES[0] * self.scans), self.steps * self.batch_size)
 
     def grown(self, files: int, steps: int | None) -> "Plan":
         """The plan for so many more files, with more steps unless those are given."""
@@ -181,7 +182,7 @@ def _style(
     if preparation.depth:
         return Augmentation(size, tile, mirror, 15, 1.2, recolour)
     if scans:
-        return Augmentation(size, tile, mirror, 20, 1.25, recolour)
+        return Augmentation(size, tile, mirror, 45, 1.5, recolour, elastic=1)
     # Many small objects are seen from above, and have no way up.
     turn, empty = 180 if tile and mirror else 28, 0 if tile else _EMPTY_VIEWS
     return Augmentation(size, tile, mirror, turn, 1.35, recolour, empty)
@@ -247,7 +248,7 @@ def make_plan(data: Inventory, overrides: Overrides, start: Start | None = None)
     worth *= (
         max(math.prod(choices.shape_of(files, preparation.spacing)) / tile**2, 1) if tile else 1
     )
-    steps = overrides.steps or _steps_for(encoder, worth)
+    steps = overrides.steps or _steps_for(encoder, worth, scans=bool(files[0].spacing))
     style = _style(data, overrides, preparation, size, tile)
     batch_size, shapes = (
         1 if preparation.depth else _BATCH_SIZE,

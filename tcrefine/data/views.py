@@ -48,6 +48,7 @@ class Augmentation(NamedTuple):
     zoom: float = 1.35
     recolour: Callable[[Tensor], Tensor] = augment.relight
     empty: float = 0.0  # the share of views that are cut from beside the objects
+    elastic: float = 0.0  # the share of views that are deformed
 
 
 class _Sheets(NamedTuple):
@@ -212,6 +213,8 @@ class Views(Dataset[Sample]):
     def _viewed(self, parts: dict[str, Tensor], frame: augment.Frame, index: int) -> Sample:
         assert self.style is not None
         moved = frame.view(torch.cat([*parts.values()]), self.style.size)
+        if self.style.elastic and augment.chance(self.style.elastic):
+            moved = augment.deformed(moved)
         parts = dict(zip(parts, moved.split([len(part) for part in parts.values()]), strict=True))
         parts["image"] = self.style.recolour(parts["image"])
         parts["target"] = (parts["target"] / parts["weight"].clamp_min(1e-3)).clamp(0, 1)

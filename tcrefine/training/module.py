@@ -80,8 +80,8 @@ class SegmenterModule(L.LightningModule):
             this share of the side, so that it does not copy them.
         score_from: The share of the run after which a learned score starts to train.
         curves_from: That after which its curves are drawn too.
-        muon: Train the backbone's convolutions by Muon instead of AdamW. It suits those that start
-            from random weights.
+        muon: Train the convolutions by Muon instead of AdamW. It suits those that start from
+            random weights.
     """
 
     def __init__(

@@ -85,24 +85,29 @@ def build_optimiser(
     *,
     muon: bool = False,
 ) -> Together:
-    """AdamW, with Muon for the head's matrices and, with `muon`, for the network's kernels."""
+    """AdamW, with Muon for the head's matrices and, with `muon`, for the convolutions."""
     network = [(n, p) for n, p in segmenter.backbone.named_parameters() if p.requires_grad]
     refiner = [p for p in segmenter.refiner.parameters() if p.requires_grad]
     scoring = score_weights(segmenter)
     refiner += [p for _, p in network if p in scoring]
     network = [(name, p) for name, p in network if p not in scoring]
-    kernels = [p for _, p in network if muon and p.ndim > 2 and len(p) > _FEW_OUTPUTS]
-    network = [(name, p) for name, p in network if p not in {*kernels}]
+
+    def is_kernel(weight: Tensor) -> bool:
+        return muon and weight.ndim > 2 and len(weight) > _FEW_OUTPUTS
+
+    kernels = [p for _, p in network if is_kernel(p)]
+    network = [(name, p) for name, p in network if not is_kernel(p)]
+    matrices = [p for p in refiner if p.ndim == 2 or is_kernel(p)]
     groups: list[dict[str, Any]] = [
         {"params": [p for n, p in network if n.startswith("encoder.")], "lr": encoder_rate},
         {"params": [p for n, p in network if not n.startswith("encoder.")], "lr": network_rate},
-        {"params": [p for p in refiner if p.ndim != 2], "lr": refiner_rate, "weight_decay": 0},
+        {"params": [p for p in refiner if p not in {*matrices}], "lr": refiner_rate, "weight_decay": 0},
     ]
     if not (groups := [group for group in groups if group["params"]]):
         raise ValueError("Nothing is left to train. Unfreeze the network, or train the refiner.")
     parts: list[optim.Optimizer] = [optim.AdamW(groups, weight_decay=0.02, fused=True)]
-    matrices = (([p for p in refiner if p.ndim == 2], refiner_rate), (kernels, network_rate))
-    if groups := [{"params": own, "lr": rate} for own, rate in matrices if own]:
+    rates = ((matrices, refiner_rate), (kernels, network_rate))
+    if groups := [{"params": own, "lr": rate} for own, rate in rates if own]:
         parts.append(Muon(groups))
     return Together(*parts)
 
