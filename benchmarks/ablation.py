@@ -2,6 +2,7 @@
 
 import argparse
 
+from benchmarks.models import alone
 from benchmarks.report import RESULTS, RUNS, Row, read_rows, report, table, write_rows
 from tcrefine import ablate
 from tcrefine.ablation.arms import CONTROL, CURVE, MATCHED, PLAIN, WATERSHED
@@ -9,7 +10,7 @@ from tcrefine.ablation.summary import METRICS, methods_in
 from tcrefine.metrics import gain, grid_of
 
 _LABELS = {"polyps": 32, "breast": 16, "fetal": 8}
-_OTHERS = (PLAIN, CONTROL, "plain_crf", MATCHED, WATERSHED, "without_dice")
+_OTHERS = (PLAIN, CONTROL, "plain_crf", MATCHED, WATERSHED)
 _SHAPES = {
     "area's error": ("area_error", ".1%"),
     "perimeter's error": ("perimeter_error", ".1%"),
@@ -23,8 +24,8 @@ def _rows(data: str, seeds: int, split: str) -> list[Row]:
     rows = read_rows(published) if split == "test" and published.exists() else []
     if any(row["seed"] == seeds - 1 for row in rows):
         return [row for row in rows if row["seed"] < seeds]
-    folder = RUNS / "ablation" / data
-    rows = ablate(data, folder, labels=labels, seeds=seeds, without=["dice"], score_on=split).scores
+    folder = RUNS / "ablation" / f"{data}-{split}"
+    rows = ablate(alone(data, split), folder, labels=labels, seeds=seeds).scores
     if split == "test":
         write_rows(published, rows)
     return rows

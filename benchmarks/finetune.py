@@ -24,11 +24,12 @@ from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
 from tcrefine.evaluation import Case, cases_of, score
 from tcrefine.metrics import gain
-from tcrefine.training.tuning import tuned_postprocessing
+from tcrefine.training.fitting import on_device
+from tcrefine.training.tuning import default_postprocessing, tuned_postprocessing
 
 LABELS = {"polyps": 32, "breast": 16, "fetal": 8}
 _SIZE, _BATCH, _WIDTH = 128, 4, 64
-_PLAIN_STEPS, _STEPS = 300, 150
+_PLAIN_STEPS, _STEPS = 300, 300
 _PLAIN_RATES, _RATES = (5e-4, 4e-3, 0.0), (1.5e-4, 1e-3, 1e-2)  # encoder, decoder, refiner
 _HEAD_RATE = 1e-4
 _MEAN, _STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -112,13 +113,21 @@ def _steps(
         schedule.step()
 
 
+def _precision(device: str) -> torch.autocast:
+    """bfloat16, where the hardware has it."""
+    settings, place = on_device({}, device)
+    return torch.autocast(place.type, torch.bfloat16, settings["precision"] == "bf16-mixed")
+
+
 def _start(name: str, seed: int, device: str) -> TCSegmenter:
     if not (path := _FOLDER / f"{name}-{seed}" / "start.safetensors").exists():
         batches, loss = _batches(name, seed, _PLAIN_STEPS), GeodesicLoss()
         torch.manual_seed(seed)
         model = plain_model(pretrained=True)
         for images, labels in _steps(model, batches, _PLAIN_RATES, device):
-            loss.on_logits(model.network_logits(images), labels).backward()
+            with _precision(device):
+                total = loss.on_logits(model.network_logits(images), labels)
+            total.backward()
         model.save(path)
     return TCSegmenter.load(path)
 
@@ -135,12 +144,14 @@ def _fine_tuned(name: str, seed: int, key: str, device: str) -> TCSegmenter:
             features = _WIDTH if arm.refiner == "learned" else None
             model.refiner = TCGeodesicRefiner(features=features, gradient=arm.gradient)
         for images, labels in _steps(model, batches, rates, device):
-            logits, features, _ = model.run_network(images)
-            own = loss.on_logits(logits, labels) if arm.cut else 0
-            if arm.cut:
-                logits, features = logits.detach(), features.detach()
-            out = model.refiner(logits, images, features=features, curves=loss.weights["dice"] > 0)
-            (own + loss(out, labels)).backward()
+            with _precision(device):
+                logits, features, _ = model.run_network(images)
+                own = loss.on_logits(logits, labels) if arm.cut else 0
+                if arm.cut:
+                    logits, features = logits.detach(), features.detach()
+                curves = loss.weights["dice"] > 0
+                total = own + loss(model.refiner(logits, images, features=features, curves=curves), labels)
+            total.backward()
         model.save(path)
     return TCSegmenter.load(path).to(device)
 
@@ -156,7 +167,8 @@ def _cases(name: str, split: str, model: TCSegmenter) -> list[Case]:
 @cache
 def _postprocessing(name: str, seed: int, device: str) -> dict[str, Any]:
     """Tuned for the plain arm on `val`. The other arms get the same, and no tuning of their own."""
-    return tuned_postprocessing(_cases(name, "val", _fine_tuned(name, seed, "cut", device)))
+    cases = _cases(name, "val", _fine_tuned(name, seed, "cut", device))
+    return tuned_postprocessing(cases, default_postprocessing(tiles=False))
 
 
 def _scored(name: str, seed: int, key: str, split: str, device: str) -> list[Row]:

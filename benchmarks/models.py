@@ -25,12 +25,17 @@ _GAP, _NARROWEST = 4, 48  # pixels: from the object to a crop beside it, and tha
 _EMPTY_EVERY = 3  # a draw takes a third of the images, so three draws take them all
 
 
-def alone(data: str) -> Path:
-    """A folder with the set's `train` and no `val`, so that `--labels` counts every label."""
-    if not (link := RUNS / "alone" / data / "train").exists():
-        link.parent.mkdir(parents=True, exist_ok=True)
-        link.symlink_to((data_folder(data) / "train").resolve())
-    return link.parent
+def alone(data: str, scored: str | None = None) -> Path:
+    """A folder with the set's `train` and no `val`, so that `--labels` counts every label.
+
+    Its `test` is the set's split that is to be `scored`.
+    """
+    root = RUNS / "alone" / (f"{data}-{scored}" if scored else data)
+    root.mkdir(parents=True, exist_ok=True)
+    for name, split in {"train": "train", "test": scored}.items():
+        if split and not (root / name).exists():
+            (root / name).symlink_to((data_folder(data) / split).resolve())
+    return root
 
 
 def command(*words: object, code: Path = ROOT) -> dict[str, float]:

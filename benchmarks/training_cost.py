@@ -45,12 +45,7 @@ def _released() -> Path:
 
 
 def few(seed: int) -> str:
-    """The release holds some of the 32 labels out, and trains one model; this trains four."""
-    data, flags = _FOLDER / "few", f"--seed {seed}"
-    for pair in pairs_in(alone("polyps") / "train")[0][:32]:
-        for part, file in zip(("images", "masks"), pair, strict=True):
-            (data / "train" / part).mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, data / "train" / part / file.name)
+    data, flags = alone("polyps"), f"--labels 32 --seed {seed}"
     runs = (("default", ROOT), ("released", _released()))
     with ThreadPoolExecutor(2) as pool:
         ours, theirs = pool.map(lambda run: _cost(*run, data, flags), runs)
