@@ -150,7 +150,9 @@ def _fine_tuned(name: str, seed: int, key: str, device: str) -> TCSegmenter:
                 if arm.cut:
                     logits, features = logits.detach(), features.detach()
                 curves = loss.weights["dice"] > 0
-                total = own + loss(model.refiner(logits, images, features=features, curves=curves), labels)
+                total = own + loss(
+                    model.refiner(logits, images, features=features, curves=curves), labels
+                )
             total.backward()
         model.save(path)
     return TCSegmenter.load(path).to(device)

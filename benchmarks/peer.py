@@ -53,14 +53,19 @@ def trained_peer(root: Path, run: Path, minutes: float) -> Callable[[Record], Ar
     """It learns from the files of that `run`. Its masks keep each class's largest component."""
     data = with_names(take_inventory(root), json.loads((run / "split.json").read_text()))
     assert data is not None
-    plan, readers = make_plan(data, Overrides()), [partial(data.read, p) for p in data.splits["train"]]
+    plan, readers = (
+        make_plan(data, Overrides()),
+        [partial(data.read, p) for p in data.splits["train"]],
+    )
     patches, loss = Patches(readers, plan.preparation, data.classes, plan.style), GeodesicLoss()
     torch.manual_seed(0)
     network = Peer(data.classes).to(memory_format=torch.channels_last_3d)
     optimiser, start = torch.optim.AdamW(network.parameters(), fused=True), time.process_time()
     has_bfloat16 = on_device({}, "cpu")[0]["precision"] == "bf16-mixed"
     while (done := (time.process_time() - start) / 60 / minutes) < 1:
-        optimiser.param_groups[0]["lr"] = _RATE * min(done / 0.03, (1 + math.cos(math.pi * done)) / 2)
+        optimiser.param_groups[0]["lr"] = _RATE * min(
+            done / 0.03, (1 + math.cos(math.pi * done)) / 2
+        )
         sample = patches[int(torch.randint(len(patches), ()))]
         with torch.autocast("cpu", enabled=has_bfloat16):
             logits = network(sample["image"])

@@ -30,7 +30,9 @@ _VENTRICLE = "left ventricle"
 def _is_open(labels: Array, inner: int, ring: int) -> Array:
     """For each slice, whether the inner class touches anything but its ring."""
     planes = np.atleast_3d(labels)
-    beside = ndimage.binary_dilation(planes == inner, ndimage.generate_binary_structure(2, 1)[..., None])
+    beside = ndimage.binary_dilation(
+        planes == inner, ndimage.generate_binary_structure(2, 1)[..., None]
+    )
     return (beside & (planes != inner) & (planes != ring)).any((0, 1))
 
 
@@ -57,7 +59,11 @@ def _measured(data: str, split: str) -> list[Row]:
         peer = trained_peer(root, folder, cost["minutes"]) if data == "hippocampus" else None
         for pair in pairs_in(root / split)[0]:
             result, (record, labels, *_) = model.predict(pair.image), read_pair(pair)
-            masks = {"curve": result.mask, "post-processed": result.start, "network": result.network}
+            masks = {
+                "curve": result.mask,
+                "post-processed": result.start,
+                "network": result.network,
+            }
             masks = {name: record.from_stored(mask) for name, mask in masks.items()}
             for method, mask in (masks | ({"peer": peer(record)} if peer else {})).items():
                 own = _row(data, mask, labels if len(_SETS[data][1]) > 1 else labels > 0)
@@ -106,7 +112,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=_SETS, default=list(_SETS))
     given, lines = parser.parse_args(), []
     for data in given.only:
-        rows = published_rows(f"scans-{data}.csv", given.split, partial(_measured, data, given.split))
+        rows = published_rows(
+            f"scans-{data}.csv", given.split, partial(_measured, data, given.split)
+        )
         lines.append(_line(data, rows))
     report(given.split, "scans", table(["set, labels", "Dice", "over", "shape", "training"], lines))
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from PIL import Image, ImageChops
 
 from benchmarks.models import alone, command
-from benchmarks.report import ROOT, RUNS, publish, table
+from benchmarks.report import ROOT, RUNS, publish
 from benchmarks.timing import Target
 from tcrefine.data.pairs import data_folder, pairs_in
 

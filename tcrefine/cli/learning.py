@@ -50,7 +50,7 @@ def run_train(arguments: Namespace) -> int:
         **_named(arguments, "start", "labels", "device"),
         trainer=trainer_settings(arguments.trainer),
     )
-    more = _named(arguments, "seed", "objective", "unlabelled", "self_contained", "colour_head")
+    more = _named(arguments, "seed", "objective", "self_contained", "colour_head")
     train(request, **more)
     return 0
 

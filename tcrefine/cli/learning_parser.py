@@ -99,12 +99,6 @@ def add_train(parser: ArgumentParser) -> None:
         help="network and matched train the controls, on the same budget",
     )
     parser.add_argument(
-        "--unlabelled",
-        type=Path,
-        metavar="FOLDER",
-        help="learn also from these images, which have no masks",
-    )
-    parser.add_argument(
         "--colour-head",
         action="store_true",
         help="for photos: correct the logits with the head of the photo model (research use only)",

@@ -19,7 +19,7 @@ from tcrefine.refiner.options import checked_options
 FAST_ENCODER = "tu-resnet18"
 _INSTANCE_ENCODER = "facebook/sam2.1-hiera-tiny"  # many tiles, in which edges are what counts
 _VIEWS_OF_INSTANCES = 3  # times as many
-_IN_SLICES = 1000, 1500  # the fewest views and steps: a few scans show few shapes
+_SLICE_VIEWS, _SLICE_STEPS = 1000, 1500  # at least, since a few scans show few shapes
 _LARGEST_SIZE = 2048
 _BATCH_SIZE = 4
 _EMPTY_VIEWS = 0.12
@@ -45,10 +45,10 @@ _STEPS, _FROZEN_STEPS, _STEPS_IN_3D, _VIEWS = (
 )
 
 
-def _steps_for(encoder: str, worth: float, *, scans: bool = False) -> int:
+def _steps_for(encoder: str, worth: float, *, scans: bool) -> int:
     if encoder == UNET_3D:
         return _STEPS_IN_3D(worth)
-    return max((_FROZEN_STEPS if frozen_names(encoder) else _STEPS)(worth), _IN_SLICES[1] * scans)
+    return max((_FROZEN_STEPS if frozen_names(encoder) else _STEPS)(worth), _SLICE_STEPS * scans)
 
 
 class Overrides(NamedTuple):
@@ -107,12 +107,9 @@ class Plan:
     def views(self, items: int) -> int:
         """How many to encode, of so many pictures or slices: one of each, if steps allow."""
         worth = self.worth * (_VIEWS_OF_INSTANCES if self.data.instances else 1)
-        return min(max(_VIEWS(worth), items, _IN_SLICES[0] * self.scans), self.steps * self.batch_size)
-
-    def grown(self, files: int, steps: int | None) -> "Plan":
-        """The plan for so many more files, with more steps unless those are given."""
-        worth = self.worth * (1 + files / len(self.data.splits["train"]))
-        return replace(self, worth=worth, steps=steps or _steps_for(self.encoder, worth))
+        return min(
+            max(_VIEWS(worth), items, _SLICE_VIEWS * self.scans), self.steps * self.batch_size
+        )
 
 
 def _size(data: Inventory, overrides: Overrides, start: Start | None, encoder: str) -> int:

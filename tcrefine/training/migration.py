@@ -17,8 +17,6 @@ _LISTED = (
     "smoothing", "threshold", "min_piece", "relative_evidence", "evidence", "seed_level",
     "flood", "flood_blur",
 )  # fmt: skip
-# What a run's own command adds to its record. Format 1 had none of them, so none may be given.
-_OF_THE_COMMAND = ("colour_head", "unlabelled")
 
 
 def is_older(record: dict[str, Any]) -> bool:
@@ -56,8 +54,10 @@ def upgraded(
         added = {key: now[key] for key in ("start_settings", "start_outputs") if key in now}
         # A model to start from now spells out its encoders, and they are joined by + alone.
         added["encoder"] = now["encoder"] if start else record["encoder"].replace(",", "+")
+        # A run that also had unlabelled images goes on with its labels alone.
+        record = {key: value for key, value in record.items() if key != "unlabelled"}
         return record | added | {"format": FORMAT, "kept": now["kept"]}
-    added = {key: value for key, value in now.items() if key not in _OF_THE_COMMAND}
+    added = {key: value for key, value in now.items() if key != "colour_head"}  # it had none
     added |= {"instances": False} | ({} if start else {"encoder": FAST_ENCODER})
     weights = (float(p.detach().float().abs().sum()) for p in start.parameters()) if start else ()
     same_start = start is not None and round(sum(weights)) == record["start"]

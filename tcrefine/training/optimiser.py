@@ -101,7 +101,11 @@ def build_optimiser(
     groups: list[dict[str, Any]] = [
         {"params": [p for n, p in network if n.startswith("encoder.")], "lr": encoder_rate},
         {"params": [p for n, p in network if not n.startswith("encoder.")], "lr": network_rate},
-        {"params": [p for p in refiner if p not in {*matrices}], "lr": refiner_rate, "weight_decay": 0},
+        {
+            "params": [p for p in refiner if p not in {*matrices}],
+            "lr": refiner_rate,
+            "weight_decay": 0,
+        },
     ]
     if not (groups := [group for group in groups if group["params"]]):
         raise ValueError("Nothing is left to train. Unfreeze the network, or train the refiner.")

@@ -1,7 +1,7 @@
 """One model, fitted and tuned. Each stage leaves a file, so that a run resumes after it."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from torch.utils.data import Dataset
 
 from tcrefine.data.pairs import Pair
 from tcrefine.data.patches import Patches
-from tcrefine.data.views import Reader, Sample, Views
+from tcrefine.data.views import Sample, Views
 from tcrefine.inference.pipeline import Pipeline
 from tcrefine.networks.decoder import FrozenNetwork
 from tcrefine.networks.running import has_frozen_part, is_frozen
@@ -47,14 +47,12 @@ def _samples(
     job: Job,
     segmenter: TCSegmenter,
     held: Collection[Pair],
-    more: Sequence[Reader],
     trainer: L.Trainer,
 ) -> Dataset[Sample]:
     plan, config, pairs = job.plan, segmenter.config, job.plan.data.splits["train"]
     # Views are encoded once for all folds, and a fold then passes over those of its own files.
     is_shared = has_frozen_part(segmenter.backbone) and not plan.preparation.depth
-    own: list[Reader] = [partial(plan.data.read, p) for p in pairs if is_shared or p not in held]
-    readers = own * max(math.ceil(len(more) / (2 * len(own))), 1) + [*more]
+    readers = [partial(plan.data.read, p) for p in pairs if is_shared or p not in held]
     given = readers, plan.preparation, config.classes, plan.style
     if plan.preparation.depth:
         return Patches(*given)
@@ -73,7 +71,6 @@ def fitted(
     seed: int,
     training: Mapping[str, Any],
     title: str,
-    more: Sequence[Reader] = (),
     held: Collection[Pair] = (),
 ) -> TCSegmenter | None:
     """A model that has seen no `held` file; or None in all processes but the first."""
@@ -103,7 +100,7 @@ def fitted(
         if recipe["objective"] == "network":  # the same, with an optimiser that fits the others'
             recipe |= {"objective": "curve", "score_from": 1.0}
     workers = 0 if job.device.type == "cpu" or has_frozen_part(segmenter.backbone) else 2
-    samples = partial(_samples, job, segmenter, {*held}, more)
+    samples = partial(_samples, job, segmenter, {*held})
     data = SegmentationData.planned(samples, job.plan.batch_size, steps, workers)
     with quiet():
         trainer = L.Trainer(**resumable(settings, min(_RESUME_EVERY, max(steps // 5, 1))))
@@ -146,7 +143,6 @@ def run(
     training: Mapping[str, Any],
     title: str = "Training",
     *,
-    more: Sequence[Reader] = (),
     self_contained: bool = False,
 ) -> bool:
     """Leave a tuned model in `folder`. Returns whether this is the first process."""
@@ -162,7 +158,7 @@ def run(
         if (place / UNTUNED).exists():
             continue
         name = f"{title}, {place.name} of {len(folds)}".replace("fold-", "fold ") if held else title
-        trained = fitted(job, place, seed, training, name, () if held else more, held)
+        trained = fitted(job, place, seed, training, name, held)
         if is_first := trained is not None:
             assert trained is not None
             if job.colour_head:

@@ -6,11 +6,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from tcrefine.checkpoint import Location, read_checkpoint
+from tcrefine.checkpoint import read_checkpoint
 from tcrefine.data.describing import described
-from tcrefine.data.views import Reader
-from tcrefine.segmenter import TCSegmenter
-from tcrefine.training.fitting import RESUME_POINT, is_single
+from tcrefine.training.fitting import RESUME_POINT
 from tcrefine.training.folders import (
     MODEL,
     SPLIT,
@@ -18,11 +16,9 @@ from tcrefine.training.folders import (
     UNTUNED,
     cache_in,
     check_whole,
-    short_hash,
 )
 from tcrefine.training.job import Job, Request, claimed, make_jobs, say
 from tcrefine.training.runs import fitted, run, tuning_of
-from tcrefine.training.unlabelled import model_labelled, unlabelled_files
 from tcrefine.training.validation import summary
 
 
@@ -33,23 +29,11 @@ def _trial(job: Job, seed: int, training: Mapping[str, Any]) -> None:
     say("The trial run passed, and nothing was saved. Leave out --trainer.fast_dev_run to train.")
 
 
-def _taught(
-    job: Job, folder: Path, seed: int, files: list[Path], steps: int | None
-) -> tuple[Job, list[Reader]]:
-    """The job for a second model, and the images that a first one has labelled for it."""
-    run(job, folder / "first", seed, {"objective": "curve"}, "First model")
-    teacher = TCSegmenter.load(folder / "first" / MODEL).to(job.device)
-    more = model_labelled(teacher, files, folder / "model-labelled", job.plan.data)
-    job.cache.clear()
-    return replace(job, plan=job.plan.grown(len(more), steps), view_seed=~seed % 2**31), more
-
-
 def train(
     request: Request,
     *,
     seed: int = 0,
     objective: str = "curve",
-    unlabelled: Location | None = None,
     self_contained: bool = False,
     colour_head: bool = False,
 ) -> None:
@@ -61,21 +45,13 @@ def train(
     settings: dict[str, Any] = {"command": "train", "seed": seed, "objective": objective}
     if colour_head:
         job, settings["colour_head"] = replace(job, colour_head=True), True
-    files = unlabelled_files(Path(unlabelled), job.plan.preparation.channels) if unlabelled else []
-    if files:
-        if not is_single(job.trainer):
-            raise ValueError("--unlabelled trains in one process. Leave --trainer.devices out.")
-        settings["unlabelled"] = short_hash([(file.name, file.stat().st_size) for file in files])
     with claimed(job, folder, settings, (MODEL, UNTUNED, TUNING, SPLIT, RESUME_POINT)):
-        more: list[Reader] = []
         if (folder / MODEL).exists():
             check_whole(folder / MODEL)
             say("This run had already finished. For a new one, choose another -o.")
-        elif files:
-            job, more = _taught(job, folder, seed, files, request.overrides.steps)
         elif (folder / RESUME_POINT).exists():
             say("Resuming.")
-        if run(job, folder, seed, training, more=more, self_contained=self_contained):
+        if run(job, folder, seed, training, self_contained=self_contained):
             job.cache.clear()
             stored = read_checkpoint(folder / MODEL, "refiner").config["backbone"]
             say(

@@ -131,7 +131,8 @@ def tuned(cases: Sequence[Case], *, search: bool) -> Tuned:
     grid = present["score_grid"] or present["grid"] if learned else None
     first = {name: present[name] for name in UNPROCESSED} | {"flood": 0.0, "flood_blur": 0.0}
     # Rules that suit a sure network wipe out a faint one's masks, which even one image shows.
-    if sum(_mean(cases, first, curves=False)) < sum(_mean(cases, UNPROCESSED, curves=False)) - _RUIN:
+    ruled, plain = (sum(_mean(cases, own, curves=False)) for own in (first, UNPROCESSED))
+    if ruled < plain - _RUIN:
         present, first = present | UNPROCESSED, UNPROCESSED
     starts = {"tidied": tuned_postprocessing(cases, first)}
     if search and learned:

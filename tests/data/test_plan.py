@@ -22,7 +22,9 @@ def test_one_large_object_in_8_bits_is_seen_whole_and_as_it_is(tmp_path):
     assert plan.style.mirror
     np.testing.assert_allclose(seen(plan, shown(spot(9)))[..., 0], shown(spot(9)) / 255, atol=1e-6)
     assert plan_of(tmp_path, pretrained=False).encoder == "tu-resnet18"
-    assert all(flag in described(plan) for flag in ("--tile", "--size", "--intensities", "--no-mirror"))
+    assert all(
+        flag in described(plan) for flag in ("--tile", "--size", "--intensities", "--no-mirror")
+    )
 
 
 @pytest.mark.parametrize(

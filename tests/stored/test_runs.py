@@ -68,3 +68,13 @@ def test_an_ablation_gives_its_scores_again_with_no_training(tmp_path, monkeypat
     assert {row["method"]: row["dice"] for row in summary} == pytest.approx(expected, abs=1e-5)
     assert not steps
     assert read("run/seed-0/tuned-crf.json")[0] == 7
+
+
+def test_a_run_that_had_unlabelled_images_opens_without_them(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data_of_run_2(scans=False)
+    shutil.copytree(HERE / "run-2/train", "run", ignore=shutil.ignore_patterns("*.xz"))
+    Path("run/run.json").write_text(json.dumps(read("run/run.json") | {"unlabelled": "0a1b"}))
+    shutil.copyfile(start := start_of_the_runs(), "run/model.safetensors")
+    assert main(f"train data -o run --from {start} --trainer.precision 32 --steps 3".split()) == 0
+    assert "already finished" in capsys.readouterr().out

@@ -80,9 +80,7 @@ def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(
     assert train(f"-o run {line}") == 2
 
 
-def test_thick_sagittal_scans_are_learned_and_segmented(
-    tmp_path, small_start, monkeypatch
-):
+def test_thick_sagittal_scans_are_learned_and_segmented(tmp_path, small_start, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for n, name in enumerate("abcd"):
         labels = np.uint8([disc((30, 40), 18 + n, 15, r) for r in (0, 7, 10, 8)])
