@@ -112,7 +112,7 @@ def _rows(folder: Path, data: str, split: str, seed: int) -> list[Row]:
         }
         rows += [{k: v for k, v in row.items() if k != "seconds"} | more | run for row in own]
         cache.clear()
-    return [row | cost_of(folder) for row in rows]
+    return rows
 
 
 def scores(
