@@ -12,7 +12,8 @@ from torchvision.transforms import v2
 
 from tcrefine import TCSegmenter
 
-SIZE, STEPS = 128, 400
+SIZE, STEPS = 128, 600
+DECODER = {"decoder_channels": 64, "decoder_atrous_rates": (2, 4, 6)}  # to suit small images
 CROP = v2.RandomResizedCrop(SIZE, scale=(0.5, 1.0))
 AUGMENT = v2.Compose([CROP, v2.RandomHorizontalFlip(), v2.ColorJitter(0.2, 0.2)])
 
@@ -44,14 +45,14 @@ class Outliner(L.LightningModule):
         return self.dice(out.mask, masks) + F.binary_cross_entropy_with_logits(out.logits, masks)
 
     def configure_optimizers(self) -> tuple[list, list]:
-        parts = (self.model.backbone, self.model.refiner)
+        parts = (*self.model.backbone.children(), self.model.refiner)  # encoder, decoder, head
         optimiser = torch.optim.AdamW([{"params": part.parameters()} for part in parts])
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [1e-3, 1e-2], STEPS)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [5e-4, 4e-3, 4e-3, 1e-2], STEPS)
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
 
 if __name__ == "__main__":
-    module = Outliner(smp.DeepLabV3Plus("tu-resnet18", encoder_weights=True, decoder_channels=64))
+    module = Outliner(smp.DeepLabV3Plus("tu-resnet18", encoder_weights=True, **DECODER))
     loader = torch.utils.data.DataLoader(Pairs(Path(sys.argv[1])), 4, shuffle=True, drop_last=True)
     L.Trainer(max_steps=STEPS, logger=False, enable_checkpointing=False).fit(module, loader)
     module.model.save(sys.argv[2])

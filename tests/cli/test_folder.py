@@ -184,7 +184,7 @@ def test_a_folder_of_format_1_is_continued_and_loses_nothing(run):
         "review.html",
         "coco.json",
     }
-    assert all(review[row["file"]] == row for row in earlier)
+    assert all(review[row["file"]] == row | {"broken": ""} for row in earlier)
     old, new = (json.loads(files["coco.json"])["annotations"] for files in (before, after))
     assert (new[:2], len(new)) == (old, 3)
     assert [row["file"] for row in rows("masks/totals.csv")] == ["a.png", "b.png", "c.png"]

@@ -80,7 +80,7 @@ def test_a_killed_run_ends_as_an_unbroken_one_and_is_never_replaced(
     assert train(f"-o run {line}") == 2
 
 
-def test_thick_sagittal_scans_are_learned_and_segmented(tmp_path, small_start, monkeypatch):
+def test_thick_sagittal_scans_are_learned_and_segmented(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for n, name in enumerate("abcd"):
         labels = np.uint8([disc((30, 40), 18 + n, 15, r) for r in (0, 7, 10, 8)])
@@ -89,7 +89,8 @@ def test_thick_sagittal_scans_are_learned_and_segmented(tmp_path, small_start, m
             place.mkdir(parents=True, exist_ok=True)
             scan = nibabel.Nifti1Image(values, np.diag([-6, 1, -1.25, 1]))
             scan.to_filename(place / f"{name}.nii")
-    assert train(f"-o run --steps 100 --objective network --from {small_start}") == 0
+    network = "--encoder tu-test_resnet --no-pretrained --size 64"
+    assert train(f"-o run --steps 150 --objective network {network}") == 0
     split = json.loads(Path("run/split.json").read_text())
     assert split["train"] == [f"train/images/{name}.nii" for name in "abc"]
     model, image = TCSegmenter.load("run/model.safetensors"), Path("data", split["val"][0])
@@ -98,7 +99,7 @@ def test_thick_sagittal_scans_are_learned_and_segmented(tmp_path, small_start, m
     found, truth = (nibabel.load(p).get_fdata() for p in ("found.nii", "data/val/masks/d.nii"))
     assert dice(found > 0, truth > 0) > 0.85
     scores = json.loads(Path("run/tuning.json").read_text())["scores"]
-    assert scores["curve"][0] > scores["tidied"][0] - 0.02  # its logits are still faint
+    assert scores["curve"][0] > scores["tidied"][0] - 0.02
 
 
 def test_fine_tuning_keeps_every_weight_that_fits(folder):
