@@ -141,6 +141,6 @@ def summary(found: Tuned, calibration: Mapping[str, Any] | None, *, searched: bo
     elif not found.scores:
         lines.append("No file could be held out, so there is no score. Label another subject.")
     if searched and found.scores and not found.helps:
-        lines.append("No curve beat the best post-processing, so the curve adds no accuracy here.")
+        lines.append("No curve beat the best post-processing on these images.")
     stored = ", ".join(f"{name}={value}" for name, value in found.options.items())
     return "\n".join(filter(None, [*lines, lack_of(calibration), stored and f"Stored {stored}"]))
