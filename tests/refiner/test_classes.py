@@ -85,7 +85,8 @@ def test_a_ring_is_the_curve_round_its_union_less_the_inner_curve():
         (2, False, "ok"), (2, True, "ok"), (3, False, "ok"),
     ]  # fmt: skip
     assert outer.area == pytest.approx((labels >= 2).sum(), rel=0.03)
-    assert hole.area == inner.area == pytest.approx((labels == 3).sum(), rel=0.04)
+    np.testing.assert_array_equal(hole.points, inner.points[::-1])
+    assert [hole.area, inner.area] == pytest.approx([(labels == 3).sum()] * 2, rel=0.04)
 
 
 def test_a_dropped_component_goes_to_the_class_around_it():
