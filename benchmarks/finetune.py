@@ -16,6 +16,7 @@ import segmentation_models_pytorch as smp
 import torch
 from torch import Tensor
 
+from benchmarks.models import autocast
 from benchmarks.photos import photos
 from benchmarks.report import RUNS, Row, cached_rows, published_rows, report, table
 from tcrefine import GeodesicLoss, TCGeodesicRefiner, TCSegmenter
@@ -24,7 +25,6 @@ from tcrefine.data.inventory import take_inventory
 from tcrefine.data.pairs import data_folder
 from tcrefine.evaluation import Case, cases_of, score
 from tcrefine.metrics import gain
-from tcrefine.training.fitting import on_device
 from tcrefine.training.tuning import default_postprocessing, tuned_postprocessing
 
 LABELS = {"polyps": 32, "breast": 16, "fetal": 8}
@@ -113,19 +113,13 @@ def _steps(
         schedule.step()
 
 
-def _precision(device: str) -> torch.autocast:
-    """bfloat16, where the hardware has it."""
-    settings, place = on_device({}, device)
-    return torch.autocast(place.type, torch.bfloat16, settings["precision"] == "bf16-mixed")
-
-
 def _start(name: str, seed: int, device: str) -> TCSegmenter:
     if not (path := _FOLDER / f"{name}-{seed}" / "start.safetensors").exists():
         batches, loss = _batches(name, seed, _PLAIN_STEPS), GeodesicLoss()
         torch.manual_seed(seed)
         model = plain_model(pretrained=True)
         for images, labels in _steps(model, batches, _PLAIN_RATES, device):
-            with _precision(device):
+            with autocast(device):
                 total = loss.on_logits(model.network_logits(images), labels)
             total.backward()
         model.save(path)
@@ -144,7 +138,7 @@ def _fine_tuned(name: str, seed: int, key: str, device: str) -> TCSegmenter:
             features = _WIDTH if arm.refiner == "learned" else None
             model.refiner = TCGeodesicRefiner(features=features, gradient=arm.gradient)
         for images, labels in _steps(model, batches, rates, device):
-            with _precision(device):
+            with autocast(device):
                 logits, features, _ = model.run_network(images)
                 own = loss.on_logits(logits, labels) if arm.cut else 0
                 if arm.cut:

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from benchmarks.report import ROOT, RUNS, Row, cached_rows, published_rows
 from tcrefine import TCSegmenter
@@ -19,6 +20,7 @@ from tcrefine.data.pairs import data_folder
 from tcrefine.evaluation import Case, Method, cases_of, score
 from tcrefine.geometry.shapes import Shapes, with_shapes
 from tcrefine.networks.cache import FeatureCache
+from tcrefine.training.fitting import on_device
 from tcrefine.training.runs import tuning_of
 
 _GAP, _NARROWEST = 4, 48  # pixels: from the object to a crop beside it, and that crop's least side
@@ -36,6 +38,12 @@ def alone(data: str, scored: str | None = None) -> Path:
         if split and not (root / name).exists():
             (root / name).symlink_to((data_folder(data) / split).resolve())
     return root
+
+
+def autocast(device: str) -> torch.autocast:
+    """The precision of `train`, for a benchmark's own loop: bfloat16, where the hardware has it."""
+    settings, place = on_device({}, device)
+    return torch.autocast(place.type, torch.bfloat16, settings["precision"] == "bf16-mixed")
 
 
 def command(*words: object, code: Path = ROOT) -> dict[str, float]:

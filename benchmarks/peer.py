@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from benchmarks.models import autocast
 from tcrefine import GeodesicLoss
 from tcrefine._types import Array
 from tcrefine.data.inventory import take_inventory
@@ -19,7 +20,6 @@ from tcrefine.data.plan import Overrides, make_plan
 from tcrefine.data.splitting import with_names
 from tcrefine.geometry.shapes import Shapes, with_shapes
 from tcrefine.io.records import Record
-from tcrefine.training.fitting import on_device
 
 _WIDTHS, _RATE = (8, 24, 48), 1e-2
 
@@ -61,13 +61,13 @@ def trained_peer(root: Path, run: Path, minutes: float) -> Callable[[Record], Ar
     torch.manual_seed(0)
     network = Peer(data.classes).to(memory_format=torch.channels_last_3d)
     optimiser, start = torch.optim.AdamW(network.parameters(), fused=True), time.process_time()
-    has_bfloat16 = on_device({}, "cpu")[0]["precision"] == "bf16-mixed"
+    precision = autocast("cpu")
     while (done := (time.process_time() - start) / 60 / minutes) < 1:
         optimiser.param_groups[0]["lr"] = _RATE * min(
             done / 0.03, (1 + math.cos(math.pi * done)) / 2
         )
         sample = patches[int(torch.randint(len(patches), ()))]
-        with torch.autocast("cpu", enabled=has_bfloat16):
+        with precision:
             logits = network(sample["image"])
         # As one tall image, so that Dice is the volume's.
         logits, target = (x.transpose(0, 1).flatten(1, 2)[None] for x in (logits, sample["target"]))

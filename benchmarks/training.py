@@ -102,8 +102,9 @@ def _suggested(data: str, labels: int) -> Path:
     folder, pool = RUNS / "suggested" / data, (data_folder(data) / "train").resolve()
     if not (chosen := folder / "next.csv").exists():
         command("suggest", pool / "images", "-n", labels, "-o", chosen)
+    listed = chosen.read_text("utf-8")
     for pair in pairs_in(pool)[0]:
-        if f"\n{pair.image.name}," in chosen.read_text("utf-8"):
+        if f"\n{pair.image.name}," in listed:
             for part, file in (("images", pair.image), ("masks", pair.mask)):
                 (link := folder / "train" / part / file.name).parent.mkdir(
                     parents=True, exist_ok=True

@@ -32,6 +32,11 @@ def members(label: int, nested: Mapping[int, Sequence[int]]) -> list[int]:
     return [label, *(n for inner in nested.get(label, ()) for n in members(inner, nested))]
 
 
+def unions(nested: Mapping[int, Sequence[int]]) -> list[tuple[int, ...]]:
+    """Each outer class with all that lie within it, as the sorted labels that name that region."""
+    return [(*sorted(members(outer, nested)),) for outer in nested]
+
+
 def outermost_first(nested: Mapping[int, Sequence[int]]) -> list[int]:
     """The outer classes, each before any that lies within it."""
     return sorted(nested, key=lambda label: -len(members(label, nested)))

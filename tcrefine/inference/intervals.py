@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tcrefine._types import Array, Floats
-from tcrefine.geometry.enclosure import members
+from tcrefine.geometry.enclosure import unions
 
 COVERAGE = 0.9
 FEWEST = 9  # held-out files: with fewer, not even the largest error is a 90% quantile
@@ -44,8 +44,7 @@ def sizes_of(
 ) -> dict[Region, Size]:
     """A doubt compares all that may be the region with all that surely is."""
     classes, sizes = 1 if probability.ndim == labels.ndim else probability.shape[-1], {}
-    unions = [(*sorted(members(outer, nested)),) for outer in nested]
-    for region in [(label,) for label in range(1, max(classes, 2))] + unions:
+    for region in [(label,) for label in range(1, max(classes, 2))] + unions(nested):
         inside = in_region(labels, region, classes)
         chance = probability if classes == 1 else sum(probability[..., n] for n in region)
         most = np.count_nonzero(inside | (chance > _UNLIKELY))

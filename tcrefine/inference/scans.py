@@ -97,8 +97,8 @@ def seen_in_3d(pipeline: Pipeline, slices: Slices) -> Slices:
     volume = preparation.cubic(slices.stack).transpose(0, 1)
     patch, shape = (preparation.depth, preparation.size, preparation.size), volume.shape[1:]
     lacking = [max(side - length, 0) for side, length in zip(patch, shape, strict=True)]
-    margins = [n for lack in lacking[::-1] for n in (lack // 2, lack - lack // 2)]
-    volume, classes, maps = F.pad(volume, margins, "replicate"), pipeline.config.classes, None
+    padding = [n for lack in lacking[::-1] for n in (lack // 2, lack - lack // 2)]
+    volume, classes, maps = F.pad(volume, padding, "replicate"), pipeline.config.classes, None
     spans = (even_spans(*sides, _OVERLAP) for sides in zip(volume.shape[1:], patch, strict=True))
     with pipeline.running():
         for (z, deep), (y, down), (x, along) in product(*spans):

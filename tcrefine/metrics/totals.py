@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from tcrefine._types import Array, Bools, Floats
 from tcrefine.geometry.contours import level_lines, signed_area
-from tcrefine.geometry.enclosure import enclosures, members
+from tcrefine.geometry.enclosure import enclosures, unions
 from tcrefine.io.findings import Findings
 from tcrefine.io.tables import as_csv
 from tcrefine.metrics.measures import Scale, outer_length
@@ -72,7 +72,7 @@ def totals(found: Findings, scale: Scale) -> list[Row]:
         return totals(replace(found, mask=classes > 0, labels=(), intervals=intervals), scale)
     nested = {} if found.instances else enclosures([classes])
     regions = {(n,) for n in {*present, *found.labels}} | {*found.intervals} or {(1,)}
-    regions |= {(*sorted(members(outer, nested)),) for outer in nested}
+    regions |= {*unions(nested)}
     size, rows = _SIZES[classes.ndim - 2], []
     for labels in sorted(regions, key=lambda labels: (len(labels) > 1, labels)):
         row: Row = {

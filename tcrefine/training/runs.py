@@ -159,8 +159,8 @@ def run(
             continue
         name = f"{title}, {place.name} of {len(folds)}".replace("fold-", "fold ") if held else title
         trained = fitted(job, place, seed, training, name, held)
-        if is_first := trained is not None:
-            assert trained is not None
+        is_first = trained is not None
+        if trained is not None:
             if job.colour_head:
                 add_colour_head(trained)
             trained.refiner.set_options(**first_options(job.plan, training, trained))

@@ -107,8 +107,11 @@ class Encoded(Dataset[Sample]):
             maps = encode(pipeline.network, image, pipeline.config)
         return [*(sample[name] for name in self.names), *(found[0] for found in maps)]  # type: ignore[literal-required]
 
+    def _key(self, number: int) -> str:
+        return f"view-{self.draws.seed}-{number}"
+
     def _tensors(self, number: int) -> list[Tensor]:
-        return self.cache.get(f"view-{self.draws.seed}-{number}", partial(self._compute, number))
+        return self.cache.get(self._key(number), partial(self._compute, number))
 
     def fill(self, count: int, held: Collection[int]) -> None:
         """Take the first `count` views but those of `held` files, and encode what can be kept."""
@@ -116,7 +119,7 @@ class Encoded(Dataset[Sample]):
             n for n in itertools.count() if self.views.places[self.draws.index(n)][0] not in held
         )
         self.numbers = [next(own), *itertools.takewhile(lambda n: n < count, own)]
-        new = [n for n in self.numbers if f"view-{self.draws.seed}-{n}" not in self.cache]
+        new = [n for n in self.numbers if self._key(n) not in self.cache]
         shown = bool(new and self.trainer.is_global_zero and self.trainer.progress_bar_callback)
         with progress_bar("Encoding", len(new), "view", shown=shown) as bar:
             for number in new:
