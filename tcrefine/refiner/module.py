@@ -46,6 +46,10 @@ from tcrefine.refiner.warp import Warp
 
 
 @takes_options(ALL_OPTIONS)
+def _default_gradient(features: int | None) -> Gradient:
+    return "surrogate" if features else "exact"
+
+
 class TCGeodesicRefiner(nn.Module):
     """Turns a network's logits into closed contours, and a mask that gradients pass through.
 
@@ -63,8 +67,8 @@ class TCGeodesicRefiner(nn.Module):
             training; `load("photo")` gives a trained one.
         residual: Make the score's layers correct the logits instead. This is the matched control.
         gradient: The backward pass of the mask. "surrogate" lets any loss on the mask train the
-            score and the logits. "exact" is the true derivative, which sees only the cells beside
-            the curve and so hardly trains.
+            score and the logits, and is the default with `features`. "exact" is the true
+            derivative, which hardly trains a score, and is the default without.
         **options: Any of `tcrefine.Options`, such as `model="elastica"`.
 
     Example:
@@ -79,16 +83,16 @@ class TCGeodesicRefiner(nn.Module):
         features: int | None = None,
         head: bool = False,
         residual: bool = False,
-        gradient: Gradient = "surrogate",
+        gradient: Gradient | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
         check_feature_count(features)
-        check_gradient(gradient)
+        self.gradient = gradient or _default_gradient(features)
+        check_gradient(self.gradient)
         if residual and not features:
             raise ValueError("A residual reads the network's features. Give features= too.")
         self._changed: dict[str, Any] = {}
-        self.gradient = gradient
         self.features = None if features is None else int(features)
         self._given = {name: plain(value) for name, value in options.items()}
         self.options = self._options({})
@@ -272,7 +276,7 @@ class TCGeodesicRefiner(nn.Module):
         }
         if self.is_residual:
             parts["residual"] = True
-        if self.gradient == "exact":
+        if self.gradient != _default_gradient(self.features):
             parts["gradient"] = self.gradient
         return parts | self._given
 

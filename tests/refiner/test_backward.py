@@ -209,8 +209,10 @@ def test_dice_alone_trains_a_score_and_its_features_in_mixed_precision():
     assert dice((mask(unseen)[0, 0] > 0.5).numpy(), unseen) > 0.92
 
 
-def test_dice_on_the_mask_alone_trains_the_backbone_of_a_shipped_model():
+@pytest.mark.parametrize(("gradient", "left"), [("surrogate", 0.5), ("exact", 0.8)])
+def test_dice_on_the_mask_alone_trains_the_backbone_of_a_shipped_model(gradient, left):
     segmenter, target = TCSegmenter.load("photo"), torch.from_numpy(flower())
+    segmenter.refiner.gradient = gradient
     image = image_tensor(flower(), noise=0.5)  # with less, the mask is right from the start
     optimiser, losses = torch.optim.Adam(segmenter.backbone.parameters(), 2e-5), []
     for _ in range(10):
@@ -220,11 +222,15 @@ def test_dice_on_the_mask_alone_trains_the_backbone_of_a_shipped_model():
         optimiser.step()
         losses.append(loss.item())
     assert next(segmenter.backbone.parameters()).grad.any()
-    assert np.median(losses[-3:]) < 0.5 * losses[0]
+    assert np.median(losses[-3:]) < left * losses[0]
 
 
 def test_the_choice_of_gradient_is_checked_and_saved(tmp_path):
     with pytest.raises(ValueError, match="gradient must be"):
         TCGeodesicRefiner(gradient="true")
-    TCGeodesicRefiner(gradient="exact").save(tmp_path / "a.safetensors")
-    assert TCGeodesicRefiner.load(tmp_path / "a.safetensors").gradient == "exact"
+    for features, default in ((None, "exact"), (2, "surrogate")):
+        for given in (None, "exact", "surrogate"):
+            path = tmp_path / f"{features}-{given}.safetensors"
+            TCGeodesicRefiner(features=features, gradient=given).save(path)
+            assert TCGeodesicRefiner.load(path).gradient == (given or default)
+    assert TCGeodesicRefiner.load("photo").gradient == "exact"
