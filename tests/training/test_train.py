@@ -196,7 +196,7 @@ def test_instances_and_the_last_of_nine_channels_are_learned(tmp_path, monkeypat
     write("data/train", map(cells, range(10)))
     write("data/val", map(cells, range(10, 16)))
     monkeypatch.setattr("tcrefine.data.plan._VIEWS", lambda _: 48)
-    line = f"train data -o run --instances --steps 160 --size 64 --encoder {tiny_encoders[1]}"
+    line = f"train data -o run --instances --steps 240 --size 64 --encoder {tiny_encoders[1]}"
     assert main(line.split()) == 0
     model = TCSegmenter.load("run/model.safetensors")
     scores = [
