@@ -45,11 +45,11 @@ from tcrefine.refiner.threads import each
 from tcrefine.refiner.warp import Warp
 
 
-@takes_options(ALL_OPTIONS)
 def _default_gradient(features: int | None) -> Gradient:
     return "surrogate" if features else "exact"
 
 
+@takes_options(ALL_OPTIONS)
 class TCGeodesicRefiner(nn.Module):
     """Turns a network's logits into closed contours, and a mask that gradients pass through.
 
@@ -88,7 +88,7 @@ class TCGeodesicRefiner(nn.Module):
     ) -> None:
         super().__init__()
         check_feature_count(features)
-        self.gradient = gradient or _default_gradient(features)
+        self.gradient = _default_gradient(features) if gradient is None else gradient
         check_gradient(self.gradient)
         if residual and not features:
             raise ValueError("A residual reads the network's features. Give features= too.")
