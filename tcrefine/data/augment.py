@@ -107,6 +107,15 @@ def frame_beside(objects: Bools, *, mirror: bool) -> Frame | None:
     )
 
 
+def moved_onto(frame: Frame, objects: Bools) -> Frame:
+    """The same frame around a random pixel of the `objects`, if any, and within the image."""
+    if not len(inside := np.argwhere(objects)):
+        return frame
+    half = np.divide(frame.extent, 2)
+    row, column = inside[int(torch.randint(len(inside), ()))].clip(half, objects.shape - half)
+    return frame._replace(centre=(row, column))
+
+
 def recolour_photo(image: Tensor) -> Tensor:
     """Change the colours of a photo (3, H, W); some come out grey."""
     return _PHOTO_COLOURS(image).clamp(0, 1)

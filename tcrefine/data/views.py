@@ -22,6 +22,9 @@ from tcrefine.networks.preparation import Preparation, Stack, across
 CACHE_BYTES = 2**30
 _FINE_ENOUGH = 2  # a kept image's pixels for each of a view's
 _AT_CONTACT = 0.25  # what is left of a pixel where two instances touch
+# The share of close views that hold no object. If all did, a network would learn that nothing is
+# ever seen from close by, and would lose real objects.
+_BESIDE = 0.4
 Reader = Callable[[], Labelled]
 
 
@@ -166,15 +169,15 @@ class Views(Dataset[Sample]):
         return found
 
     def _frame(self, labels: Array, scale: float) -> augment.Frame:
-        """The whole image, or a part with no object; or a tile, which is mostly around one."""
+        """The whole image, or a close view beside or on an object; or a tile, mostly around one."""
         assert self.style is not None
         style, shape = self.style, np.array(labels.shape, float)
         if (
             style.empty
-            and augment.chance(style.empty)
+            and augment.chance(style.empty / _BESIDE)
             and (beside := augment.frame_beside(labels != 0, mirror=style.mirror))
         ):
-            return beside
+            return beside if augment.chance(_BESIDE) else augment.moved_onto(beside, labels > 0)
         extent = shape if style.tile is None else np.full(2, style.tile * scale)
         centre = shape * torch.rand(2).numpy()
         if augment.chance(0.7) and len(inside := np.flatnonzero(labels > 0)):

@@ -42,6 +42,14 @@ def test_some_views_are_cut_from_beside_the_object_and_show_none_of_it(tmp_path)
     assert all(view["image"].std((1, 2)).max() < 1e-3 for view in empty)
 
 
+def test_a_close_view_is_no_sign_of_an_empty_one(tmp_path):
+    plan = plan_of(write(tmp_path, spots(4)), pretrained=False)
+    views = Views(readers(plan), plan.preparation, 1, plan.style)
+    shares = np.array([views[n % 4]["target"].mean() for n in range(200)])
+    # A spot fills 11% of its image, and no zoom of the whole image brings that to 25%.
+    assert np.sum(shares > 0.25) > np.sum(shares == 0) / 2
+
+
 @pytest.mark.parametrize("thickness", [1.0, 0.6])
 def test_a_patch_has_cubic_voxels_and_labels_that_lie_on_its_image(tmp_path, thickness):
     plan = plan_of(balls(tmp_path, 2, thickness))
