@@ -35,7 +35,7 @@ def test_no_fold_sees_its_own_files_and_the_stored_model_sees_all(
     step, seen = SegmenterModule.training_step, {}
 
     def watched(self, batch, index):
-        files = (255 * batch["image"].flatten(1).median(1).values - 20) / 30
+        files = (255 * batch["image"].flatten(1).amin(1) - 20) / 30
         own = seen.setdefault(Path(self.trainer.default_root_dir).name, set())
         own |= {f"images/{n}.tif" for n in files.round().int().tolist()}
         return step(self, batch, index)
