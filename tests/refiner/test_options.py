@@ -4,7 +4,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from tcrefine import Options, trace
+from tcrefine import Options, TCGeodesicRefiner, trace
 from tcrefine.refiner.options import ALL_OPTIONS, checked_options
 
 
@@ -23,3 +23,8 @@ def test_trace_shows_the_options_that_it_reads_and_refuses_the_others():
     for name in unread:
         with pytest.raises(TypeError, match=f"would ignore.*{name}"):
             trace(np.zeros((16, 16)), np.eye(16), **{name: ALL_OPTIONS[name]})
+
+
+def test_the_refiner_shows_every_option_with_its_default():
+    shown = inspect.signature(TCGeodesicRefiner).parameters
+    assert {name: shown[name].default for name in ALL_OPTIONS} == ALL_OPTIONS
