@@ -15,7 +15,7 @@ from tcrefine.refiner.imaging.resize import resize
 _Item = TypeVar("_Item")
 _Head = TypeVar("_Head", nn.Conv2d, nn.Conv3d)
 _NARROW, _FINE, _OUT, _EDGES = 32, 16, 24, 32  # channels
-_DROPOUT = 0.2
+_DROPOUT, _DROPOUT_OF_WHOLE = 0.2, 0.5  # a few whole images hold far fewer objects than tiles do
 _PRIOR = 2.5  # the logit of the background where no feature speaks
 _SHARPNESS = (2.0, 3.0)  # logarithms, at the start: a wide circle of like places, and a close one
 
@@ -163,7 +163,9 @@ class Decoder(nn.Module):
         self.context = Context(_keys(fine, deep), width) if context else None
 
     def forward(self, fine: list[Tensor], deep: list[Tensor], own: list[Tensor]) -> Tensor:
-        context, thinned = self.context, [F.dropout2d(x, _DROPOUT, self.training) for x in deep]
+        context = self.context
+        share = _DROPOUT_OF_WHOLE if context else _DROPOUT
+        thinned = [F.dropout2d(x, share, self.training) for x in deep]
         x = self.norms[0](_total(self.deep, thinned, own[2])).relu() + own[2]
         x = context.deep(x, deep[0]) if context else x
         x = self.join(torch.cat([x, *(layer(x) for layer in self.pyramid)], 1))
