@@ -61,21 +61,18 @@ def _found_share(mask: Array, chance: Floats) -> float:
 
 
 def confidence_of(
-    mask: Array, contours: list[Contour], probability: Floats, config: BackboneConfig
+    mask: Array, contours: list[Contour], chance: Floats, config: BackboneConfig
 ) -> float:
-    """The mean over a result's contours, by their areas, less for what was dropped or missed.
+    """The mean over a mask's contours, by their areas, less for what was dropped or missed.
 
-    For an empty result, it is how sure the network is of its most doubtful pixel. That is
-    worth little if no training file was empty.
+    `chance` is each pixel's probability of belonging to it. For an empty mask, this is how sure the
+    network is of its most doubtful pixel. That is worth little if no training file was empty.
     """
     if judged := [contour for contour in contours if not math.isnan(contour.confidence)]:
         areas = [max(contour.area, 1) for contour in judged]
         mean = float(np.average([contour.confidence for contour in judged], weights=areas))
-        return mean * _found_share(
-            mask, 1 - probability[..., 0] if config.classes > 1 else probability
-        )
-    top = (probability[..., 1:] if config.classes > 1 else probability).max()
-    sureness = float(np.clip(1 - _softened(np.asarray(top)) / 0.5, 0, 1))
+        return mean * _found_share(mask, chance)
+    sureness = float(np.clip(1 - _softened(np.asarray(chance.max()).clip(0, 1)) / 0.5, 0, 1))
     return sureness * (_UNHEARD_OF if config.never_empty else 1)
 
 

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tcrefine._types import Array, Floats
+from tcrefine.geometry.contours import Contour
 from tcrefine.geometry.enclosure import unions
+from tcrefine.inference.confidence import confidence_of
+from tcrefine.networks.config import BackboneConfig
 
 COVERAGE = 0.9
 FEWEST = 9  # held-out files: with fewer, not even the largest error is a 90% quantile
-_UNLIKELY, _LIKELY = 0.12, 0.88  # the probabilities at the logits -2 and 2
-_LEAST_DOUBT = 0.02
+_LEAST_DOUBT, _LEAST_CONFIDENCE = 0.005, 0.001
 
 Region = tuple[int, ...]  # a class, or one with all that lie within it
 
@@ -40,17 +42,24 @@ def in_region(labels: Array, region: Region, classes: int) -> Array:
 
 
 def sizes_of(
-    labels: Array, probability: Floats, nested: Mapping[int, Sequence[int]]
+    labels: Array,
+    contours: list[Contour],
+    probability: Floats,
+    nested: Mapping[int, Sequence[int]],
+    config: BackboneConfig,
 ) -> dict[Region, Size]:
-    """A doubt compares all that may be the region with all that surely is."""
-    classes, sizes = 1 if probability.ndim == labels.ndim else probability.shape[-1], {}
+    """A doubt is minus the logarithm of the confidence in that region alone.
+
+    The spread of the probabilities would not do. It shrinks with training faster than errors do, so
+    a quantile from the folds' models would give the stored one too narrow an interval.
+    """
+    classes, sizes = config.classes, {}
     for region in [(label,) for label in range(1, max(classes, 2))] + unions(nested):
         inside = in_region(labels, region, classes)
-        chance = probability if classes == 1 else sum(probability[..., n] for n in region)
-        most = np.count_nonzero(inside | (chance > _UNLIKELY))
-        least = np.count_nonzero(inside & (chance > _LIKELY))
-        doubt = math.log((most + 1) / (least + 1)) + _LEAST_DOUBT
-        sizes[region] = Size(int(np.count_nonzero(inside)), doubt)
+        chance = probability if classes == 1 else probability[..., [*region]].sum(-1)
+        own = [contour for contour in contours if classes == 1 or contour.label in region]
+        confidence = max(confidence_of(inside, own, chance, config), _LEAST_CONFIDENCE)
+        sizes[region] = Size(int(np.count_nonzero(inside)), _LEAST_DOUBT - math.log(confidence))
     return sizes
 
 
@@ -74,11 +83,12 @@ def lack_of(calibration: Mapping[str, Any] | None) -> str | None:
 
 def intervals_of(
     labels: Array,
+    contours: list[Contour],
     probability: Floats,
     nested: Mapping[int, Sequence[int]],
-    calibration: Mapping[str, Any] | None,
+    config: BackboneConfig,
 ) -> dict[Region, tuple[float, float]]:
     """In pixels or voxels."""
-    errors = {(*region,): error for region, error in (calibration or {}).get("errors", ())}
-    sizes = sizes_of(labels, probability, nested) if errors else {}
+    errors = {(*region,): error for region, error in (config.calibration or {}).get("errors", ())}
+    sizes = sizes_of(labels, contours, probability, nested, config) if errors else {}
     return {r: size.interval(errors[r], labels.size) for r, size in sizes.items() if r in errors}

@@ -97,15 +97,16 @@ def _restored(
     maps["mask"], by_slice, broken = promised(maps["mask"], enlarged, shapes)
     contours = [slices.placed(contour, n) for n, own in enumerate(by_slice) for contour in own]
     mask, probability = maps["mask"], maps["probability"]
+    chance = 1 - probability[..., 0] if config.classes > 1 else probability
     maps = {name: record.as_stored(values) for name, values in maps.items()}
     return Prediction(
         **maps,
         contours=sorted(contours, key=lambda contour: contour.slice or 0),
-        confidence=confidence_of(mask, contours, probability, config),
+        confidence=confidence_of(mask, contours, chance, config),
         affine=record.affine,
         slice_axis=record.slice_axis if is_volume else None,
         broken=broken,
-        intervals=intervals_of(mask, probability, shapes.nested, config.calibration),
+        intervals=intervals_of(mask, contours, probability, shapes.nested, config),
         scale=_scale(record),
     )
 

@@ -57,8 +57,8 @@ def _judged(
     scores = _file_scores(found, labels, instances=data.instances)
     if np.count_nonzero(found[labels == IGNORE]) > np.count_nonzero(found) / 4:
         return scores, None
-    known = known_part(found, labels)
-    sizes = sizes_of(known, record.from_stored(result.probability), options.nested or {})
+    known, probability = known_part(found, labels), record.from_stored(result.probability)
+    sizes = sizes_of(known, result.contours, probability, options.nested or {}, pipeline.config)
     true = {region: np.count_nonzero(in_region(labels, region, classes)) for region in sizes}
     return scores, {region: size.error(int(true[region])) for region, size in sizes.items()}
 

@@ -45,11 +45,15 @@ def test_a_volume_is_one_component_in_3d_though_its_slices_have_two():
     assert not result.mask[8, 54, 2]
 
 
-def test_a_broken_promise_is_in_the_status_and_first_in_the_review(tmp_path, monkeypatch):
+def red_and_green():
     network = torch.nn.Conv2d(3, 3, 1).requires_grad_(False)
     network.weight.copy_(12 * torch.eye(3).roll(1, 0)[..., None, None])
     network.bias.copy_(torch.tensor([0, -6, -6]))
-    model = promising(TCSegmenter(network=network, size=None, labels=(5, 9)), connected=(1, 2))
+    return TCSegmenter(network=network, size=None, labels=(5, 9))
+
+
+def test_a_broken_promise_is_in_the_status_and_first_in_the_review(tmp_path, monkeypatch):
+    model = promising(red_and_green(), connected=(1, 2))
     images = {"whole": (FIRST, SECOND), "lacking": (FIRST, 0 * FIRST)}
     for name, planes in images.items():
         Image.fromarray(np.uint8(255 * np.dstack([*planes, 0 * FIRST]))).save(
@@ -98,6 +102,8 @@ def test_nine_in_ten_sizes_lie_in_their_intervals_whatever_the_errors_are_like(f
 
 def test_an_unsure_result_gets_a_wider_interval_and_few_labels_give_none():
     model = promising(reader(), calibration=calibration_from([{(1,): 0.5}] * 9))
+    for weights in model.backbone.parameters():
+        weights *= 2  # logits reach 12, as a trained network's do
     sure, unsure = (model.predict(soft(SECOND, blur)).totals[0] for blur in (0.5, 4))
     assert unsure["area_low"] < sure["area_low"] < sure["area"] < sure["area_high"]
     assert unsure["area_high"] - unsure["area_low"] > 3 * (sure["area_high"] - sure["area_low"])
@@ -106,6 +112,23 @@ def test_an_unsure_result_gets_a_wider_interval_and_few_labels_give_none():
     assert "needs 9 held-out" in lack_of(few.config.calibration)
     model.train()(torch.rand(1, 3, 16, 16), curves=False)
     assert model.config.calibration is None  # it was that of the weights before
+
+
+def test_an_interval_is_the_size_times_a_power_of_the_confidence():
+    model = promising(reader(), calibration=calibration_from([{(1,): 2.0}] * 9))
+    result = model.predict(soft(SECOND, 3))
+    expected = result.mask.sum() * result.confidence ** np.array([2, -2])
+    assert result.intervals[1,] == pytest.approx(expected, rel=0.015)
+
+
+def test_an_unsure_class_widens_its_own_interval_alone():
+    model = promising(red_and_green(), calibration=calibration_from([{(1,): 1, (2,): 1}] * 9))
+    sure, unsure = (
+        model.predict(np.float32(np.dstack([FIRST, level * SECOND, 0 * FIRST]))).intervals
+        for level in (1, 0.6)
+    )
+    assert unsure[5,] == pytest.approx(sure[5,], rel=0.01)
+    assert np.ptp(unsure[9,]) > 2 * np.ptp(sure[9,])
 
 
 def test_a_volume_has_its_interval_in_millilitres():
