@@ -10,7 +10,7 @@ from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 from torchvision.transforms.v2 import functional as TF
 
-from tcrefine._types import Bools, Ints
+from tcrefine._types import Array, Bools, Ints
 from tcrefine.refiner.imaging.resize import resize
 
 _NARROWEST = 0.2  # of the image, for a view with no object
@@ -107,12 +107,18 @@ def frame_beside(objects: Bools, *, mirror: bool) -> Frame | None:
     )
 
 
+def pixel_of(objects: Bools) -> Array:
+    """The indices of a random one. There must be some."""
+    inside = np.flatnonzero(objects)
+    return np.array(np.unravel_index(inside[int(torch.randint(len(inside), ()))], objects.shape))
+
+
 def moved_onto(frame: Frame, objects: Bools) -> Frame:
     """The same frame around a random pixel of the `objects`, if any, and within the image."""
-    if not len(inside := np.argwhere(objects)):
+    if not objects.any():
         return frame
     half = np.divide(frame.extent, 2)
-    row, column = inside[int(torch.randint(len(inside), ()))].clip(half, objects.shape - half)
+    row, column = pixel_of(objects).clip(half, objects.shape - half)
     return frame._replace(centre=(row, column))
 
 

@@ -180,9 +180,8 @@ class Views(Dataset[Sample]):
             return beside if augment.chance(_BESIDE) else augment.moved_onto(beside, labels > 0)
         extent = shape if style.tile is None else np.full(2, style.tile * scale)
         centre = shape * torch.rand(2).numpy()
-        if augment.chance(0.7) and len(inside := np.flatnonzero(labels > 0)):
-            spot = np.unravel_index(inside[int(torch.randint(len(inside), ()))], labels.shape)
-            centre = spot + extent * (torch.rand(2).numpy() - 0.5) * 0.7
+        if augment.chance(0.7) and (objects := labels > 0).any():
+            centre = augment.pixel_of(objects) + extent * (torch.rand(2).numpy() - 0.5) * 0.7
         room = np.maximum(shape - extent, 0) / 2
         centre = (
             centre.clip(shape / 2 - room, shape / 2 + room)
